@@ -1,0 +1,41 @@
+"""Size limits. They sit above real use and are checked before anything is allocated."""
+
+from numbers import Integral, Real
+
+from tqm_gym.game.errors import InputError
+
+MAX_N = 2**24
+MAX_K = 2**24
+MAX_HORIZON = 10**9
+MAX_BATCH = 2**20
+MAX_CELLS = 2**26  # games in a batch, times the larger of n and k
+MAX_FILE_BYTES = 2**28
+
+
+def whole(name: str, value: object, low: int, high: int) -> int:
+    """Return `value` as an int, if it is a whole number in `low..high`."""
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise InputError(f"{name}={value!r} is not a whole number")
+    if not low <= int(value) <= high:
+        raise InputError(f"{name}={value} is outside its limits, {low:,} to {high:,}")
+    return int(value)
+
+
+def fraction(name: str, value: object, *, allow_zero: bool = False) -> float:
+    """Return `value` as a float, if it lies in (0, 1], or in [0, 1] with `allow_zero`."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        number = float(value)
+        if 0 < number <= 1 or (allow_zero and number == 0):
+            return number
+    raise InputError(f"{name}={value!r} must be a number in {'[' if allow_zero else '('}0, 1]")
+
+
+def check_batch(name: str, games: object, width: int) -> int:
+    """Return the number of games, if that many fit with `width` thresholds or queries each."""
+    games = whole(name, games, 1, MAX_BATCH)
+    if games * width > MAX_CELLS:
+        raise InputError(
+            f"{name}={games:,} times {width:,} thresholds is past the limit of {MAX_CELLS:,}: "
+            f"use {name}<={MAX_CELLS // width:,}"
+        )
+    return games
