@@ -1,0 +1,131 @@
+"""Where the header is, and which cell of each row belongs to the column."""
+
+import re
+
+from tqm_gym.adversaries.data.numerals import is_number, quote
+from tqm_gym.adversaries.data.rows import Row, fold, usual_width
+from tqm_gym.game.errors import InputError
+
+# A date, a mistyped number or a missing-value marker: not to be swallowed as a column's name.
+VALUE_LIKE = re.compile(
+    r"[^\w(]*\d.*|[+-]?(nan|inf|infinity)|n/?a|null|none|#\S+[!?]|#n/a|[-?.]+", re.IGNORECASE
+)
+NAMES_SHOWN = 12
+
+
+def locate(head: list[Row], column: str | None, header: int | None) -> tuple[Row | None, int]:
+    """Return the header row, if there is one, and the index of the column."""
+    if header == 0:
+        return None, _position(head, column)
+    if header is not None:
+        if head[0].line != header:
+            raise InputError(f"--header {header} is not a line on which a row starts")
+        index = _index_of(head[0], column)
+        return head[0], _position(head, column) if index is None else index
+    named = _header_naming(head, column)
+    if named and (index := _index_of(named, column)) is not None:
+        return named, index
+    index = _position(head, column)
+    return _header_above_numbers(head, index), index
+
+
+def _index_of(header: Row, name: str | None) -> int | None:
+    if name is None:
+        return None
+    for simplify in (str, fold):
+        found = [i for i, cell in enumerate(header.cells) if simplify(cell) == simplify(name)]
+        if len(found) > 1:
+            raise InputError(
+                f"{quote(header.line, name)} names columns {found[0] + 1} and {found[1] + 1}: "
+                "pass --column with a position"
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def _position(head: list[Row], column: str | None) -> int:
+    width = usual_width(head)
+    table = [row for row in head if len(row.cells) == width]
+    if column is None:
+        used = {index for row in table for index in row.filled()}
+        if len(used) <= 1:
+            return min(used, default=0)
+        problem = f"there are {len(used)} columns"
+    elif _is_position(column, width):
+        return int(column) - 1
+    else:
+        problem = f"there is no column {column!r}"
+    raise InputError(f"{problem}: pass --column with {_choices(table, width)}")
+
+
+def _is_position(column: str, width: int) -> bool:
+    return column in map(str, range(1, width + 1))
+
+
+def _choices(table: list[Row], width: int) -> str:
+    positions = f"a position from 1 to {width}"
+    names = max(table, key=lambda row: len(row.filled()))
+    if _has_number(names):
+        return positions
+    shown = ", ".join(repr(names.cell(index)[:40]) for index in names.filled()[:NAMES_SHOWN])
+    return f"a name ({shown}{', ...' if len(names.filled()) > NAMES_SHOWN else ''}) or {positions}"
+
+
+def _header_naming(head: list[Row], name: str | None) -> Row | None:
+    """Return the row that has the name. A title may have it too, so take the last before data."""
+    if name is None:
+        return None
+    if _is_position(name, usual_width(head)):
+        # Any data row might hold a small number, so only an evident header can claim it.
+        return head[0] if len(head) > 1 and _labels(head[0], head[1]) else None
+    found = None
+    for row in head:
+        if found and _has_number(row):
+            break
+        if row.has(name):
+            found = row
+    return found
+
+
+def _header_above_numbers(head: list[Row], index: int) -> Row | None:
+    """Return the last row with text in the column before its first number."""
+    first = next((at for at, row in enumerate(head) if is_number(row.cell(index))), None)
+    above = [row for row in head[:first] if row.cell(index)]
+    if first is None:
+        return above[0] if above else None
+    if not above:
+        if first + 1 < len(head) and _labels(head[first], head[first + 1]):
+            raise _unclear_header(head[first], index)
+        return None
+    header = above[-1]
+    value_like = any(VALUE_LIKE.fullmatch(cell.strip()) for cell in header.cells)
+    if value_like or (len(above) > 1 and _could_be_data(header, under=above[-2])):
+        raise _unclear_header(header, index)
+    return header
+
+
+def _could_be_data(row: Row, under: Row) -> bool:
+    """Tell whether what looks like a title and a header may be a header and a bad first value."""
+    if under.line + 1 != row.line or len(under.filled()) < len(row.filled()):
+        return False
+    return len(row.filled()) > 1 or any(map(str.isdigit, "".join(row.cells)))
+
+
+def _has_number(row: Row) -> bool:
+    return any(is_number(cell.strip()) for cell in row.cells)
+
+
+def _labels(row: Row, below: Row) -> bool:
+    """Tell whether the row has a label over a number. An index column's label is often empty."""
+    return any(
+        is_number(below.cell(index)) and not is_number(row.cell(index))
+        for index in {0, *row.filled()}
+    )
+
+
+def _unclear_header(row: Row, index: int) -> InputError:
+    return InputError(
+        f"{quote(row.line, row.cell(index))} could be the column's name or one of its values: "
+        "pass --header with the header's line number, or 0 for none"
+    )

@@ -1,0 +1,120 @@
+"""Bin a column onto thresholds, which turns its values into the samples of a game."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from tqm_gym.adversaries.data.column import Column, read_column
+from tqm_gym.adversaries.data.thresholds import SCALES, spaced
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.limits import MAX_HORIZON, MAX_N, whole
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    """Samples in `0..n` and the `n` thresholds, in the data's units, that they refer to.
+
+    `empty` counts the cells left out. `below` and `above` count the values outside the range, which
+    are kept as samples `0` and `n`.
+    """
+
+    name: str
+    samples: NDArray[np.int64]
+    thresholds: NDArray[np.float64]
+    scale: str
+    empty: int
+    below: int
+    above: int
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
+        return np.array(self.samples, dtype) if copy else np.asarray(self.samples, dtype)
+
+    def notes(self) -> list[str]:
+        """Return a sentence for each count that is not zero."""
+        low, high = self.thresholds[[0, -1]]
+        facts = [
+            (self.empty, "empty cell", "left out"),
+            (self.below, "value", f"below the lowest threshold, {low:.15g}"),
+            (self.above, "value", f"above the highest threshold, {high:.15g}"),
+        ]
+        return [
+            f"{count:,} {noun}{' is' if count == 1 else 's are'} {fate}."
+            for count, noun, fate in facts
+            if count
+        ]
+
+
+def bin_column(
+    column: Column,
+    n: int,
+    *,
+    low: float | None = None,
+    high: float | None = None,
+    scale: str = "linear",
+    fit_rows: int | None = None,
+) -> Recording:
+    """Map each value to the index of the first threshold at or above it, or to `n` if none is.
+
+    `low` and `high` default to the least and greatest of the first `fit_rows` values, or of all.
+    """
+    n = whole("n", n, 1, MAX_N)
+    if scale not in SCALES:
+        raise InputError(f"--scale {scale!r} must be {' or '.join(map(repr, SCALES))}")
+    if fit_rows is not None:
+        fit_rows = whole("fit_rows", fit_rows, 1, MAX_HORIZON)
+    values = np.asarray(column.values, dtype=np.float64)
+    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
+        raise InputError(f"{column.name!r} must be a flat array of one or more finite values")
+    thresholds = spaced(*_range(values[:fit_rows], low, high, scale), n, scale)
+    return Recording(
+        name=column.name,
+        samples=np.searchsorted(thresholds, values, side="left").astype(np.int64),
+        thresholds=thresholds,
+        scale=scale,
+        empty=column.empty,
+        below=int((values < thresholds[0]).sum()),
+        above=int((values > thresholds[-1]).sum()),
+    )
+
+
+def load_csv(
+    path: str | PathLike[str],
+    column: str | int | None = None,
+    *,
+    n: int,
+    low: float | None = None,
+    high: float | None = None,
+    scale: str = "linear",
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header: int | None = None,
+) -> Recording:
+    """Read a column of a CSV file with `read_column`, and bin it with `bin_column`."""
+    values = read_column(
+        path, column, encoding=encoding, delimiter=delimiter, decimal=decimal, header=header
+    )
+    return bin_column(values, n, low=low, high=high, scale=scale)
+
+
+def _range(
+    values: NDArray[np.float64], low: float | None, high: float | None, scale: str
+) -> tuple[float, float]:
+    low = _finite("--low", values.min() if low is None else low)
+    high = _finite("--high", values.max() if high is None else high)
+    if low > high:
+        raise InputError(f"the range {low!r} to {high!r} is empty: pass a --low below --high")
+    if scale == "log" and low <= 0:
+        raise InputError(f"a log scale cannot start at {low!r}: pass a --low above 0")
+    return low, high
+
+
+def _finite(name: str, value: object) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} {value!r} must be a finite number")
+    return float(value)
