@@ -1,0 +1,29 @@
+"""The estimators, one algorithm a file, and the pieces that they share."""
+
+from tqm_gym.estimators import (
+    bisect,
+    blackwell,
+    exp3,
+    full,
+    isotonic,
+    mw,
+    naive,
+    noisy_search,
+    sqrt_grid,
+)
+from tqm_gym.game.registry import ESTIMATORS
+
+ESTIMATORS.update(
+    {
+        "mw": mw.mw,
+        "exp3": exp3.exp3,
+        "naive": naive.naive,
+        "isotonic": isotonic.isotonic,
+        "full": full.full,
+        "blackwell": blackwell.blackwell,
+        "sqrt-grid": sqrt_grid.sqrt_grid,
+        "sqrt-grid-robust": sqrt_grid.sqrt_grid_robust,
+        "bisect": bisect.bisect,
+        "noisy-search": noisy_search.noisy_search,
+    }
+)

@@ -1,0 +1,1 @@
+"""The rules: settings, player interfaces, scoring and the play loop."""

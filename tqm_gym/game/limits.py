@@ -1,5 +1,6 @@
 """Size limits. They sit above real use and are checked before anything is allocated."""
 
+from collections.abc import Collection
 from numbers import Integral, Real
 
 from tqm_gym.game.errors import InputError
@@ -10,6 +11,7 @@ MAX_HORIZON = 10**9
 MAX_BATCH = 2**20
 MAX_CELLS = 2**26  # games in a batch, times the larger of n and k
 MAX_FILE_BYTES = 2**28
+MAX_ARCHIVE_BYTES = 2**32  # a saved estimator or agent, once unpacked
 
 
 def whole(name: str, value: object, low: int, high: int) -> int:
@@ -35,7 +37,14 @@ def check_batch(name: str, games: object, width: int) -> int:
     games = whole(name, games, 1, MAX_BATCH)
     if games * width > MAX_CELLS:
         raise InputError(
-            f"{name}={games:,} times {width:,} thresholds is past the limit of {MAX_CELLS:,}: "
+            f"{name}={games:,} of {width:,} entries each is past the limit of {MAX_CELLS:,} in all: "
             f"use {name}<={MAX_CELLS // width:,}"
         )
     return games
+
+
+def one_of(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value`, if it is among `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"unknown {name} {value!r}: choose from {', '.join(choices)}")
+    return value

@@ -1,0 +1,27 @@
+"""The same sample in every round: estimating its CDF is a binary search."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.game.adversary import Strategy
+from tqm_gym.game.compiled import Ints, Observation, kernel
+from tqm_gym.game.limits import whole
+from tqm_gym.game.randomness import Stream
+
+
+class Constant(NamedTuple):
+    value: Ints
+
+    @kernel
+    def shuffle(self, n: int, stream: Stream) -> None:
+        self.value[0] = stream.below(n + 1)
+
+    @kernel
+    def sample(self, t: int, stream: Stream, view: Observation) -> int:
+        return self.value[0]
+
+
+def constant(n: int, value: int | None = None) -> Strategy:
+    """One value throughout, by default the middle one."""
+    return Strategy(Constant(np.array([whole("value", n // 2 if value is None else value, 0, n)])))

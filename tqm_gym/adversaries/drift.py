@@ -1,0 +1,42 @@
+"""Samples from a window that slides across the range during the game."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.game.adversary import Strategy
+from tqm_gym.game.compiled import Floats, Observation, kernel
+from tqm_gym.game.limits import fraction
+from tqm_gym.game.randomness import Stream
+
+
+@kernel
+def to_sample(position: float, n: int) -> int:
+    """Map [0, 1] evenly onto `0..n`, and anything beyond onto the nearer end."""
+    return min(max(int(position * (n + 1)), 0), n)
+
+
+class Drift(NamedTuple):
+    path: Floats  # Start, end and width, as shares of the range.
+    n: int
+    horizon: int
+
+    @kernel
+    def shuffle(self, n: int, stream: Stream) -> None:
+        self.path[0], self.path[1] = stream.uniform(), stream.uniform()
+        self.path[2] = stream.uniform() / 2
+
+    @kernel
+    def sample(self, t: int, stream: Stream, view: Observation) -> int:
+        start, end, width = self.path[0], self.path[1], self.path[2]
+        centre = start + (end - start) * t / self.horizon
+        return to_sample(centre + width * (stream.uniform() - 0.5), self.n)
+
+
+def drift(
+    n: int, horizon: int, start: float = 0.0, end: float = 1.0, width: float = 0.1
+) -> Strategy:
+    """A window whose centre slides from start to end, all as shares of the range."""
+    shares = {"start": start, "end": end, "width": width}
+    path = np.array([fraction(name, share, allow_zero=True) for name, share in shares.items()])
+    return Strategy(Drift(path, n, horizon))

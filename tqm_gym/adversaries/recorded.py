@@ -1,0 +1,78 @@
+"""Replaying a recording: samples `(T,)`, monotone functions `(T, n)`, or a file of either."""
+
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
+from tqm_gym.game.checks import integers, monotone, numbers
+from tqm_gym.game.compiled import Ints, Observation, Shared, kernel
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.limits import whole
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.storage import PathLike, load_json, save_json
+
+
+class Window(NamedTuple):
+    """Picks the rows of a recording: `sample` returns a row's index, not its content."""
+
+    moves: Shared
+    start: Ints
+    starts: int
+
+    @kernel
+    def begin(self, stream: Stream) -> None:
+        self.start[0] += stream.below(self.starts)
+
+    @kernel
+    def sample(self, t: int, stream: Stream, view: Observation) -> int:
+        return self.start[0] + t
+
+
+class RecordedBatch(AdversaryBatch):
+    def move(self, t: int, rounds: int = 1, view: Observation | None = None) -> Moves:
+        return self.state.moves.array[super().move(t, rounds)]
+
+
+class Recorded:
+    """The factory for one recording. `play` reads `rounds` and `n` from it."""
+
+    def __init__(self, moves: Any, n: int | None = None) -> None:
+        self.moves = numbers("the recording", moves, None)
+        if self.moves.ndim not in (1, 2) or not self.moves.size:
+            raise InputError(f"a recording has shape (T,) or (T, n), not {self.moves.shape}")
+        self.rounds = len(self.moves)
+        self.n = self.moves.shape[1] if self.moves.ndim == 2 else n
+
+    def __call__(self, n: int, horizon: int, start: int | None = None) -> Strategy:
+        """A game shorter than the recording plays a random window, or the one at `start`."""
+        if self.n not in (None, n):
+            raise InputError(f"the recording was made for n={self.n}, but the game has n={n}")
+        if horizon > self.rounds:
+            raise InputError(f"horizon={horizon} is longer than the recording of {self.rounds}")
+        functions, spare = self.moves.ndim == 2, self.rounds - horizon
+        name = "the recording"
+        moves = monotone(name, self.moves, None) if functions else integers(name, self.moves, n)
+        first, starts = (0, spare + 1) if start is None else (whole("start", start, 0, spare), 1)
+        state = Window(Shared(moves.copy()), np.array([first]), starts)
+        return Strategy(state, plays_functions=functions, batch=RecordedBatch)
+
+
+def save_sequence(path: PathLike, samples: Moves, n: int, **details: Any) -> None:
+    """Store moves in a file whose path can then stand for an adversary."""
+    save_json(path, "sequence", {"n": n, **details, "samples": samples})
+
+
+def find_recording(player: Any) -> Recorded | None:
+    if isinstance(player, str | os.PathLike):
+        if Path(player).suffix != ".json":
+            return None
+        stored = load_json(player, "sequence")
+        return Recorded(stored.get("samples"), stored.get("n"))
+    if hasattr(player, "thresholds") and hasattr(player, "samples"):  # A binned column.
+        return Recorded(player.samples, len(player.thresholds))
+    if isinstance(player, list | tuple | range) or hasattr(player, "__array__"):
+        return Recorded(player)
+    return None

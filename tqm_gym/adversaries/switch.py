@@ -1,0 +1,34 @@
+"""One value for a while, then another: what was learned early misleads later."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tqm_gym.game.adversary import Strategy
+from tqm_gym.game.checks import integers
+from tqm_gym.game.compiled import Ints, Observation, kernel
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.randomness import Stream
+
+
+class Switch(NamedTuple):
+    values: Ints
+    horizon: int
+
+    @kernel
+    def shuffle(self, n: int, stream: Stream) -> None:
+        """Keep each phase's value with chance 1/2, so that phases vary in number and length."""
+        for phase in range(len(self.values)):
+            changes = phase == 0 or stream.below(2) == 1
+            self.values[phase] = stream.below(n + 1) if changes else self.values[phase - 1]
+
+    @kernel
+    def sample(self, t: int, stream: Stream, view: Observation) -> int:
+        return self.values[t * len(self.values) // self.horizon]
+
+
+def switch(n: int, horizon: int, values: Sequence[int] | None = None) -> Strategy:
+    """Each of the values in turn for an equal time, by default n/4 and then 3n/4."""
+    phases = integers("values", (n // 4, n - n // 4) if values is None else values, n).flatten()
+    if not len(phases):
+        raise InputError("values is empty: give one value for each phase")
+    return Strategy(Switch(phases, horizon))

@@ -1,0 +1,68 @@
+"""The midpoint-insertion lemma: split the interval where the sample fell, and keep every point.
+
+A threshold is uncertain only in rounds that halve its interval, which can happen `log2(n)` times.
+So on point samples the error at a horizon of `log2(n) / epsilon` is at most `epsilon` (in fact
+half that). A round adds one point, so the budget is `min(n, horizon)`. Past the horizon the points
+stay as they are once the budget is spent: the band still holds, but the guarantee need not.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.estimators.bounds import Bounds, gap
+from tqm_gym.estimators.weights import repeat_queries, show_plan
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, budget
+
+
+class Bisect(NamedTuple):
+    bounds: Bounds
+    points: Ints
+    size: Ints  # How much of `points` is in use.
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        return repeat_queries(self.points[: self.size[0]], queries)
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        self.bounds.add(queries, answers)
+        place, middle, largest = 0, 0, 0.0
+        for j in range(len(queries) + 1):  # A function may rise in many gaps: take the steepest.
+            start, stop, low, high = gap(queries, answers, j, len(self.bounds.lower))
+            if start < stop and high - low > largest:
+                place, middle, largest = j, (start - 1 + stop) // 2, high - low
+        if largest > 0 and self.size[0] < len(self.points):
+            for j in range(self.size[0], place, -1):
+                self.points[j] = self.points[j - 1]
+            self.points[place] = middle
+            self.size[0] += 1
+
+    @kernel
+    def estimate(self, t: int, out: Floats) -> None:
+        self.bounds.midpoint(t, out)
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        show_plan(self.bounds.width, self.points[: self.size[0]], weights, chances)
+
+    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+        return self.bounds.band(t)
+
+
+def bisect(
+    n: int, k: int | None = None, horizon: int | None = None, epsilon: float | None = None
+) -> Algorithm:
+    """Inserts a query at the midpoint of the interval where each sample fell."""
+    epsilon, rounds = accuracy_and_rounds("bisect", epsilon, horizon, math.log2(n), power=1)
+    horizon = horizon or rounds
+    k = budget("bisect", k, min(n, horizon), f"n={n} and a horizon of {horizon}")
+    # The first midpoint is known without a sample, so round one already asks it.
+    points = np.full(min(n, k), (n - 1) // 2)
+    guarantee = Guarantee("midpoint-insertion lemma, for point samples", epsilon, rounds)
+    state = Bisect(Bounds.empty(n), points, np.ones(1, np.int64))
+    return Algorithm(state, n, k, guarantee, deterministic=True)

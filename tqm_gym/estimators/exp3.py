@@ -1,0 +1,116 @@
+"""Algorithm 2: simulate Algorithm 1 on a grid of points by asking one of them at random.
+
+Theorem 5.1: after `64 ln(n) / epsilon**3` rounds of one query, the error is at most `epsilon`
+with probability 3/4, against any adaptive adversary.
+
+The importance-weighted answers are zero at all grid points but the one asked and the sentinel. A
+round therefore touches three ranges of thresholds, and takes O(log n) time.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.estimators.martingale import martingale_bounds
+from tqm_gym.estimators.weight_tree import MAX_FACTOR, WeightTree
+from tqm_gym.estimators.weights import quantile_level, show_weights
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.limits import fraction
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, log_n, round_up
+
+
+class Exp3(NamedTuple):
+    weights: WeightTree
+    lower_steps: Floats  # The summed lower bounds, as differences between neighbours.
+    upper_steps: Floats
+    drawn: Ints
+    grid_size: int  # The paper's k, which is not the query budget.
+    eta: float
+
+    @kernel
+    def grid_point(self, j: int) -> int:
+        if j < 0:
+            return -1
+        if j == self.grid_size:
+            return len(self.lower_steps) - 1  # The sentinel, one past the last threshold.
+        return self.weights.find(quantile_level(j, self.grid_size))
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        self.drawn[0] = stream.below(self.grid_size)
+        queries[0] = self.grid_point(self.drawn[0])
+        return 1
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        last = self.grid_point(self.grid_size - 1)
+        if answers[0] > 0:
+            # Neighbours are picked by index, so a repeated grid point leaves a range empty.
+            before, after = self.grid_point(self.drawn[0] - 1), self.grid_point(self.drawn[0] + 1)
+            self.credit(before, queries[0], after, self.grid_size * answers[0])
+        # Above the grid the upper bound is the sentinel's 1, which needs no importance weight.
+        self.upper_steps[last + 1] += 1
+        self.weights.scale_from(last + 1, 1 + self.eta)
+
+    @kernel
+    def credit(self, before: int, asked: int, after: int, answer: float) -> None:
+        """Make `answer` the upper bound on `(before, asked]` and the lower on `[asked, after)`.
+
+        Weights follow the width, upper minus lower, so they grow on the first range and shrink
+        on the second.
+        """
+        growth = (1 + self.eta) ** answer
+        self.upper_steps[before + 1] += answer
+        self.upper_steps[asked + 1] -= answer
+        self.lower_steps[asked] += answer
+        self.lower_steps[after] -= answer
+        self.weights.scale_from(before + 1, growth)
+        self.weights.scale_from(asked + 1, 1 / growth)
+        self.weights.scale_from(asked, 1 / growth)
+        self.weights.scale_from(after, growth)
+
+    @kernel
+    def estimate(self, t: int, out: Floats) -> None:
+        total = 0.0
+        for i in range(len(out)):
+            total += self.lower_steps[i] + self.upper_steps[i]
+            out[i] = min(max(total / (2 * t), 0.0), 1.0) if t > 0 else 0.5
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        self.weights.shares(weights)
+        show_weights(weights, weights)
+        for j in range(self.grid_size):
+            i = self.grid_point(j)
+            chances[i] = min(chances[i] + 1 / self.grid_size, 1.0)
+
+    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+        low, high = (steps[..., :-1].cumsum(-1) for steps in (self.lower_steps, self.upper_steps))
+        lower, upper = martingale_bounds(low / self.grid_size, high / self.grid_size, delta)
+        return lower * self.grid_size / t, upper * self.grid_size / t
+
+
+def exp3(
+    n: int,
+    k: int = 1,
+    horizon: int | None = None,
+    epsilon: float | None = None,
+    eta: float | None = None,
+) -> Algorithm:
+    """Algorithm 2: one importance-weighted query a round."""
+    epsilon, rounds = accuracy_and_rounds("exp3", epsilon, horizon, 64 * log_n(n), power=3)
+    grid_size = round_up(2 / epsilon)
+    if eta is None:
+        eta, guarantee = epsilon**2 / 16, Guarantee("Theorem 5.1", epsilon, rounds, 0.75)
+    else:
+        eta, guarantee = fraction("eta", eta), Guarantee("Theorem 5.1 needs eta = epsilon**2/16")
+    if grid_size * math.log1p(eta) > math.log(MAX_FACTOR):
+        largest = MAX_FACTOR ** (1 / grid_size) - 1
+        raise InputError(f"eta={eta} is too large for epsilon={epsilon}: use eta < {largest:.2g}")
+    steps = np.zeros(n + 1), np.zeros(n + 1)
+    state = Exp3(WeightTree.uniform(n), *steps, np.zeros(1, np.int64), grid_size, eta)
+    return Algorithm(state, n, k, guarantee)

@@ -1,0 +1,42 @@
+"""Ask every threshold in every round. The estimate is exact from round one."""
+
+from typing import NamedTuple
+
+from tqm_gym.estimators.bounds import Bounds
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.settings import Guarantee, budget
+
+
+class Full(NamedTuple):
+    bounds: Bounds
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        for i in range(len(self.bounds.lower)):
+            queries[i] = i
+        return len(self.bounds.lower)
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        self.bounds.add(queries, answers)
+
+    @kernel
+    def estimate(self, t: int, out: Floats) -> None:
+        self.bounds.midpoint(t, out)
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        weights[:] = 1.0
+        chances[:] = 1.0
+
+    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+        return self.bounds.band(t)
+
+
+def full(n: int, k: int | None = None, epsilon: float | None = None) -> Algorithm:
+    """Queries every threshold, so it meets any epsilon at once."""
+    k = budget("full", k, n, f"n={n}")
+    guarantee = Guarantee("it sees everything", 0.0, 1)
+    return Algorithm(Full(Bounds.empty(n)), n, k, guarantee, deterministic=True)

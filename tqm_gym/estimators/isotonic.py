@@ -1,0 +1,42 @@
+"""Uniform queries and a monotone fit: what practitioners use today.
+
+It has no guarantee here. Pooling neighbours removes noise when the CDF is smooth, but next to a
+jump a threshold has only its own `T/n` answers, and an adaptive adversary can put the jump there.
+"""
+
+from typing import NamedTuple
+
+from tqm_gym.estimators.monotone_fit import MonotoneFit
+from tqm_gym.estimators.uniform_queries import ask_uniformly, show_uniform
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.settings import Guarantee
+
+
+class Isotonic(NamedTuple):
+    fit: MonotoneFit
+    k: int
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        return ask_uniformly(len(self.fit.counts), stream, queries)
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        for j in range(len(queries)):
+            self.fit.add(queries[j], answers[j])
+
+    @kernel
+    def estimate(self, t: int, out: Floats) -> None:
+        self.fit.estimate(t, out)
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        show_uniform(self.fit.counts, self.k, weights, chances)
+
+
+def isotonic(n: int, k: int = 1, epsilon: float | None = None) -> Algorithm:
+    """Uniform queries and a monotone fit. It has nothing to tune, so epsilon has no effect."""
+    guarantee = Guarantee("the monotone fit is a heuristic for i.i.d. samples")
+    return Algorithm(Isotonic(MonotoneFit.empty(n), k), n, k, guarantee)

@@ -1,0 +1,105 @@
+"""Algorithm 1: multiplicative weights on the thresholds whose values are least pinned down.
+
+Theorem 4.1: if `k + 1 >= 1/epsilon`, the error is at most `epsilon` after `9 ln(n) / epsilon`
+rounds, always, against any adversary and any monotone functions.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.estimators.bounds import Bounds, gap
+from tqm_gym.estimators.weights import (
+    even_queries,
+    place_at_quantiles,
+    repeat_queries,
+    show_plan,
+)
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.limits import fraction
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.settings import Guarantee, budget, round_up
+
+DEFAULT_K = 3
+PAPER_ETA = 1 / 3
+REBASE_EVERY = 256  # With eta <= 1, a weight grows by at most 2**256 in between.
+
+
+class MultiplicativeWeights(NamedTuple):
+    bounds: Bounds
+    weights: Floats
+    planned: Ints
+    eta: float
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        return repeat_queries(self.planned, queries)
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        self.bounds.add(queries, answers)
+        for j in range(len(queries) + 1):
+            start, stop, low, high = gap(queries, answers, j, len(self.weights))
+            if high != low:
+                growth = 1 + self.eta if high - low == 1 else (1 + self.eta) ** (high - low)
+                for i in range(start, stop):
+                    self.weights[i] *= growth
+        if (t + 1) % REBASE_EVERY == 0:
+            self.rebase()
+        place_at_quantiles(self.weights, self.planned)
+
+    @kernel
+    def rebase(self) -> None:
+        """Raw weights overflow, and rescaled ones underflow for good. Derive them afresh."""
+        width = self.bounds.width
+        widest = width[0]
+        for i in range(len(width)):
+            widest = max(widest, width[i])
+        for i in range(len(width)):
+            self.weights[i] = math.exp((width[i] - widest) * math.log1p(self.eta))
+
+    @kernel
+    def estimate(self, t: int, out: Floats) -> None:
+        self.bounds.midpoint(t, out)
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        show_plan(self.weights, self.planned, weights, chances)
+
+    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+        return self.bounds.band(t)
+
+
+def hedge_bound(n: int, k: int, horizon: int, eta: float = PAPER_ETA) -> float:
+    """Return the most error that any adversary can force, by Hedge's inequality.
+
+    The total weight starts at `n` and grows by at most `1 + eta/(k+1)` a round, and a threshold
+    whose widths sum to `w` holds `(1 + eta)**w` of it. The error is at most `w / (2 horizon)`.
+    """
+    widest = (math.log(n) + horizon * math.log1p(eta / (k + 1))) / math.log1p(eta)
+    return min(0.5, widest / (2 * horizon))
+
+
+def mw(
+    n: int,
+    k: int | None = None,
+    horizon: int | None = None,
+    epsilon: float | None = None,
+    eta: float = PAPER_ETA,
+) -> Algorithm:
+    """Algorithm 1: deterministic multiplicative weights with k queries a round."""
+    eta, cost = fraction("eta", eta), 9 * math.log(n)
+    if epsilon is None:
+        k = k or DEFAULT_K
+        epsilon = min(1.0, max(1 / (k + 1), cost / horizon if horizon else 0.0))
+    else:
+        k = budget("mw", k, round_up(1 / epsilon) - 1, f"epsilon={epsilon}")
+    rounds = max(1, round_up(cost / epsilon))
+    guarantee = Guarantee("Theorem 4.1", epsilon, rounds)
+    if eta != PAPER_ETA:
+        rounds = horizon or rounds
+        guarantee = Guarantee("Hedge's inequality", hedge_bound(n, k, rounds, eta), rounds)
+    state = MultiplicativeWeights(Bounds.empty(n), np.ones(n), even_queries(n, k), eta)
+    return Algorithm(state, n, k, guarantee, deterministic=True)

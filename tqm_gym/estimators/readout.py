@@ -1,0 +1,106 @@
+"""An estimator whose queries an agent chooses, and what that agent gets to see."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from tqm_gym.estimators.bounds import Bounds
+from tqm_gym.estimators.monotone_fit import MonotoneFit
+from tqm_gym.estimators.weights import show_weights
+from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel, row
+from tqm_gym.game.estimator import Algorithm, EstimatorBatch
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.referee import Exchange
+from tqm_gym.game.settings import Guarantee
+from tqm_gym.game.views import EstimatorSees, blank_view, show_round
+
+READOUTS = ("isotonic", "bounds", "agent")
+
+
+class Readout(NamedTuple):
+    chosen: Ints  # The agent's next queries, in order.
+    fit: MonotoneFit
+    bounds: Bounds
+    isotonic: bool
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        """Ask each chosen threshold once: a repeat learns nothing, so it must not count twice."""
+        count = 0
+        for j in range(len(self.chosen)):
+            if j == 0 or self.chosen[j] != self.chosen[j - 1]:
+                queries[count] = self.chosen[j]
+                count += 1
+        return count
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        self.bounds.add(queries, answers)
+        for j in range(len(queries)):
+            self.fit.add(queries[j], answers[j])
+
+    @kernel
+    def estimate(self, t: int, out: Floats | Observation) -> None:
+        if self.isotonic:
+            self.fit.estimate(t, out)
+        else:
+            self.bounds.midpoint(t, out)
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        """An agent's next move is its own secret, so only its past queries show."""
+        show_weights(self.fit.counts, weights)
+
+    @kernel
+    def show(self, t: int, view: Observation) -> None:
+        counts, rounds = self.fit.counts, max(t, 1)
+        even_share = rounds * len(self.chosen) / len(counts)
+        self.estimate(t, view[EstimatorSees.ESTIMATE.value])
+        for i in range(len(counts)):
+            view[EstimatorSees.VISITS.value, i] = counts[i] / (counts[i] + even_share)
+        for i in range(len(counts)):
+            mean = self.fit.sums[i] / max(counts[i], 1.0)
+            view[EstimatorSees.MEAN_ANSWER.value, i] = mean if counts[i] > 0 else 0.5
+        for i in range(len(counts)):
+            view[EstimatorSees.WIDTH.value, i] = max(self.bounds.width[i] / rounds, 0.0)
+
+    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+        return self.bounds.band(t)
+
+
+def _show_all(states: Any, exchanges: Exchange, horizon: int, t: int, views: Observation) -> None:
+    for game in range(len(views)):
+        row(states, game).show(t, views[game])
+        show_round(row(exchanges, game), min(t / horizon, 1.0), views[game])
+
+
+class ReadoutBatch(EstimatorBatch):
+    steered = True
+
+    def __init__(self, horizon: int, algorithm: Algorithm, games: int) -> None:
+        super().__init__(algorithm, games)
+        self.horizon = horizon
+
+    def choose(self, queries: Ints) -> None:
+        """Set the next queries, given as (games, k) in any order."""
+        self.state.chosen[:] = np.sort(queries) if self.algorithm.k > 1 else queries
+
+    def observe(self) -> Observation:
+        """Return what the agent sees. This has no access to the referee, so nothing can leak."""
+        views = blank_view("estimator", *self.estimates.shape)
+        self._show(self.t, views)
+        return views
+
+    @cached_property
+    def _show(self) -> Callable[[int, Observation], None]:
+        example = blank_view("estimator", 1, 1)
+        return bind(_show_all, self.state, self.exchange, self.horizon, then=(0, example))
+
+
+def readout_algorithm(
+    n: int, k: int, readout: str, batch: Callable[[Algorithm, int], ReadoutBatch]
+) -> Algorithm:
+    state = Readout(np.zeros(k, np.int64), MonotoneFit.empty(n), Bounds.empty(n), readout != "bounds")
+    return Algorithm(state, n, k, Guarantee("it is a learned policy"), batch=batch, name="agent")

@@ -1,0 +1,103 @@
+"""The appendix's two square-root lemmas: a coarse grid, and all of every heavy interval.
+
+An interval goes unwatched only while it holds less than a `heavy` share of the mass, so its widths
+sum to less than `heavy * T + 1`. At most `1/heavy` intervals are heavy at once.
+
+- `sqrt-grid` has `heavy = epsilon`: error `epsilon` after `1/epsilon` rounds, with about
+  `(1/epsilon + 1) sqrt(n)` queries.
+- `sqrt-grid-robust` has `heavy = epsilon/4`: error `epsilon` after `4/epsilon` rounds, with about
+  `(4/epsilon + 1) sqrt(n)` queries, even if every answer is off by `epsilon/4`.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.estimators.bounds import Bounds
+from tqm_gym.estimators.weights import repeat_queries, show_plan
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, budget
+
+
+class SqrtGrid(NamedTuple):
+    bounds: Bounds
+    planned: Ints
+    size: Ints  # How much of `planned` is in use.
+    cleaned: Floats
+    stride: int
+    heavy: float
+    noise: float
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        return repeat_queries(self.planned[: self.size[0]], queries)
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        # Noise in alternating directions would make half of all intervals look heavy. A running
+        # maximum is monotone, and no further from the truth than the answers were.
+        highest = 0.0
+        for j in range(len(queries)):
+            highest = self.cleaned[j] = max(highest, answers[j])
+        self.bounds.add(queries, self.cleaned)
+        self.plan(t + 1)
+
+    @kernel
+    def plan(self, t: int) -> None:
+        n, count, below = len(self.planned), 0, 0.0
+        for start in range(0, n, self.stride):
+            end = min(start + self.stride, n) - 1
+            is_heavy = self.bounds.lower[end] - below >= self.heavy * t
+            for i in range(start if is_heavy else end, end + 1):
+                self.planned[count] = i
+                count += 1
+            below = self.bounds.lower[end]
+        self.size[0] = count
+
+    @kernel
+    def estimate(self, t: int, out: Floats) -> None:
+        self.bounds.midpoint(t, out)
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        show_plan(self.bounds.width, self.planned[: self.size[0]], weights, chances)
+
+    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+        return self.bounds.band(t, margin=self.noise)
+
+
+def _build(
+    name: str, n: int, k: int | None, horizon: int | None, epsilon: float | None, robust: bool
+) -> Algorithm:
+    cost, stride = (4 if robust else 1), math.isqrt(n)
+    grid = np.minimum(np.arange(stride, n + stride, stride), n) - 1
+    if epsilon is None and k is not None and k < n:  # The budget limits the accuracy too.
+        affordable = (k - len(grid)) // max(stride - 1, 1)
+        horizon = max(cost, min(horizon or affordable, affordable))
+    epsilon, rounds = accuracy_and_rounds(name, epsilon, horizon, cost, power=1)
+    heavy = epsilon / cost
+    needed = min(n, len(grid) + math.floor(1 / heavy + 1e-9) * (stride - 1))
+    k = budget(name, k, needed, f"epsilon={epsilon:.4g}")
+    planned, noise = np.resize(grid, n), (epsilon / 4 if robust else 0.0)
+    count = np.array([len(grid)])
+    state = SqrtGrid(Bounds.empty(n), planned, count, np.zeros(n), stride, heavy, noise)
+    source = f"square-root lemma, with noise up to {noise:.4g}" if robust else "square-root lemma"
+    guarantee = Guarantee(source, epsilon, rounds)
+    return Algorithm(state, n, k, guarantee, deterministic=True, tolerates_noise=robust)
+
+
+def sqrt_grid(
+    n: int, k: int | None = None, horizon: int | None = None, epsilon: float | None = None
+) -> Algorithm:
+    """A grid of sqrt(n) points, and every point of its heavy intervals."""
+    return _build("sqrt-grid", n, k, horizon, epsilon, robust=False)
+
+
+def sqrt_grid_robust(
+    n: int, k: int | None = None, horizon: int | None = None, epsilon: float | None = None
+) -> Algorithm:
+    """The square-root grid for answers that are off by up to epsilon/4."""
+    return _build("sqrt-grid-robust", n, k, horizon, epsilon, robust=True)

@@ -1,0 +1,19 @@
+"""Asking thresholds uniformly at random, as `naive` and `isotonic` do."""
+
+from tqm_gym.estimators.weights import show_weights
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.randomness import Stream
+
+
+@kernel
+def ask_uniformly(n: int, stream: Stream, queries: Ints) -> int:
+    for j in range(len(queries)):
+        queries[j] = stream.below(n)
+    return len(queries)
+
+
+@kernel
+def show_uniform(counts: Floats, k: int, weights: Observation, chances: Observation) -> None:
+    """In place of weights, reveal how often each threshold was asked."""
+    show_weights(counts, weights)
+    chances[:] = 1 - (1 - 1 / len(counts)) ** k

@@ -1,0 +1,61 @@
+"""Checks on the moves that come from outside: actions, answers, functions and estimates."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tqm_gym.game.compiled import Floats, Ints
+from tqm_gym.game.errors import InputError
+
+
+def numbers(name: str, value: object, shape: tuple[int, ...] | None) -> NDArray[Any]:
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        raise InputError(f"{name} is ragged: its rows differ in length") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} must be numeric, not {value!r:.60}")
+    if shape is not None and array.shape != shape:
+        raise InputError(f"{name} has shape {array.shape}, but {shape} is needed")
+    return array
+
+
+def _check_range(name: str, array: NDArray[Any], low: float, high: float) -> None:
+    if array.size and not (low <= array.min() and array.max() <= high):  # NaN fails both.
+        stray = array[~((low <= array) & (array <= high))].flat[0]
+        what = "NaN" if np.isnan(stray) else stray
+        raise InputError(f"{name} holds {what}, which is outside the range {low} to {high}")
+
+
+def integers(name: str, value: object, high: int, shape: tuple[int, ...] | None = None) -> Ints:
+    """Return `value` as integers in `0..high`."""
+    array = numbers(name, value, shape)
+    if array.size and array.dtype.kind not in "iu":
+        raise InputError(f"{name} must be integers from 0 to {high}, not {array.dtype} values")
+    _check_range(name, array, 0, high)
+    return array.astype(np.int64, order="C", copy=False)
+
+
+def reals(name: str, value: object, shape: tuple[int, ...] | None, low: int = 0) -> Floats:
+    """Return `value` as floats in `[low, 1]`."""
+    array = numbers(name, value, shape).astype(np.float64, order="C", copy=False)
+    _check_range(name, array, low, 1)
+    return array
+
+
+def monotone(name: str, value: object, shape: tuple[int, ...] | None) -> Floats:
+    """Return `value` as functions into [0, 1] that never fall along the last axis."""
+    array = reals(name, value, shape)
+    falls = np.argwhere(array[..., 1:] < array[..., :-1])
+    if len(falls):
+        *rows, i = falls[0].tolist()
+        left, right = array[(*rows, i)], array[(*rows, i + 1)]
+        where = f" in row {rows[0]}" if rows else ""
+        raise InputError(f"{name} is not monotone: it falls from {left:g} to {right:g}{where}")
+    return array
+
+
+def check_budget(asked: int, k: int) -> None:
+    if asked > k:
+        raise InputError(f"the estimator made {asked} queries in a round, over its budget of k={k}")

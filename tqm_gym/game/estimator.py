@@ -1,0 +1,155 @@
+"""The estimator's seat: a description of an algorithm, and a batch of games running it.
+
+A compiled estimator is a state with four kernels, where `t` counts finished rounds:
+
+- `query(t, stream, queries)` writes thresholds and returns how many it wants;
+- `update(t, queries, answers)` takes their answers;
+- `estimate(t, out)` writes the estimate, within [0, 1];
+- `reveal(t, weights, chances)` writes its weights, the largest as 1, and adds the chance that
+  each threshold is queried next to zeros. It must not depend on the coming draw.
+
+It may also have `band(t, delta)`, in NumPy, on arrays with or without a batch axis.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from tqm_gym.game.checks import check_budget
+from tqm_gym.game.compiled import Floats, Keys, bind, kernel, refill, row, stack
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.limits import fraction
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.referee import Exchange
+from tqm_gym.game.settings import Guarantee
+
+
+@kernel
+def ask(state: Any, t: int, stream: Stream, exchange: Exchange) -> int:
+    exchange.asked[0] = state.query(t, stream, exchange.queries)
+    return exchange.asked[0]
+
+
+@kernel
+def tell(state: Any, t: int, exchange: Exchange) -> None:
+    asked = exchange.asked[0]
+    state.update(t, exchange.queries[:asked], exchange.answers[:asked])
+
+
+def _ask_all(states: Any, streams: Stream, exchanges: Exchange, t: int) -> int:
+    most = 0
+    for game in range(len(exchanges.asked)):
+        most = max(most, ask(row(states, game), t, row(streams, game), row(exchanges, game)))
+    return most
+
+
+def _tell_all(states: Any, exchanges: Exchange, t: int) -> None:
+    for game in range(len(exchanges.asked)):
+        tell(row(states, game), t, row(exchanges, game))
+
+
+def _estimate_all(states: Any, estimates: Floats, t: int) -> None:
+    for game in range(len(estimates)):
+        row(states, game).estimate(t, estimates[game])
+
+
+class EstimatorBatch:
+    """One estimator playing `games` games in step.
+
+    An estimator that thinks in Python sets `steered` and overrides the hooks, which carry its
+    choices to and from a compiled state.
+    """
+
+    steered = False
+
+    def __init__(self, algorithm: "Algorithm", games: int) -> None:
+        self.algorithm = algorithm
+        self.state = stack(algorithm.state, games)
+        self.stream = Stream.blank(games)
+        self.exchange = stack(Exchange.empty(algorithm.k), games)
+        self.estimates = np.zeros((games, algorithm.n))
+        self.t = 0
+
+    def reset(self, keys: Keys) -> None:
+        refill(self.state, self.algorithm.state)
+        self.stream.seed(keys)
+        self.exchange.asked[:] = 0
+        self.t = 0
+
+    def before_query(self) -> None:
+        """Hook: put the coming queries in the state."""
+
+    def after_update(self) -> None:
+        """Hook: read the answers from the exchange."""
+
+    def before_estimate(self) -> None:
+        """Hook: put the estimate in the state."""
+
+    def query(self) -> None:
+        """Write the coming queries to `exchange`."""
+        self.before_query()
+        check_budget(self._ask(self.t), self.algorithm.k)
+
+    def update(self) -> None:
+        """Take the answers in `exchange`."""
+        self._tell(self.t)
+        self.after_update()
+        self.t += 1
+
+    def estimate(self) -> Floats:
+        self.before_estimate()
+        self._estimate(self.t)
+        return self.estimates
+
+    @property
+    def has_band(self) -> bool:
+        return hasattr(self.state, "band")
+
+    def band(self, delta: float) -> tuple[Floats, Floats]:
+        """Return bounds on every game's empirical CDF that all hold with chance `1 - delta`."""
+        delta = fraction("delta", delta)
+        if not self.has_band:
+            raise InputError(f'"{self.algorithm.name}" has no band: try "mw" or "exp3"')
+        if self.t == 0:
+            return np.zeros_like(self.estimates), np.ones_like(self.estimates)
+        lower, upper = self._raw_band(delta)
+        # A CDF never falls, so each lower bound holds to its right and each upper one to its left.
+        lower = np.maximum.accumulate(lower, axis=-1)
+        upper = np.minimum.accumulate(upper[..., ::-1], axis=-1)[..., ::-1]
+        return lower.clip(0, 1), upper.clip(0, 1)
+
+    def _raw_band(self, delta: float) -> tuple[Floats, Floats]:
+        return self.state.band(self.t, delta)
+
+    @cached_property
+    def _ask(self) -> Callable[[int], int]:
+        return bind(_ask_all, self.state, self.stream, self.exchange, then=(0,))
+
+    @cached_property
+    def _tell(self) -> Callable[[int], None]:
+        return bind(_tell_all, self.state, self.exchange, then=(0,))
+
+    @cached_property
+    def _estimate(self) -> Callable[[int], None]:
+        return bind(_estimate_all, self.state, self.estimates, then=(0,))
+
+
+@dataclass(frozen=True, eq=False)
+class Algorithm:
+    """An estimator with all its parameters settled. `state` is one game before round one."""
+
+    state: Any
+    n: int
+    k: int
+    guarantee: Guarantee
+    deterministic: bool = False
+    tolerates_noise: bool = False
+    batch: Callable[["Algorithm", int], EstimatorBatch] = EstimatorBatch
+    name: str = "estimator"
+    arguments: dict[str, Any] = field(default_factory=dict)  # What makes it again from `name`.
+
+    def start(self, games: int) -> EstimatorBatch:
+        return self.batch(self, games)

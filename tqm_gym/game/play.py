@@ -1,0 +1,126 @@
+"""`play`: whole games between two players."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from tqm_gym.game.adversary import Moves, Strategy
+from tqm_gym.game.compiled import Floats, Keys
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.limits import check_batch, fraction
+from tqm_gym.game.match import Match
+from tqm_gym.game.plain import step_functions
+from tqm_gym.game.randomness import ADVERSARY, Purpose, draw_keys, key_source
+from tqm_gym.game.registry import ADVERSARIES, Options, resolve_adversary, resolve_estimator
+from tqm_gym.game.scoring import Interval, mean_interval
+from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Guarantee, Settings
+
+CELLS_AT_ONCE = 2**14  # Games times thresholds that stay in the processor's cache together.
+
+
+@dataclass(frozen=True)
+class Result:
+    """The outcome of `play`, with a row for each episode."""
+
+    errors: Floats
+    estimates: Floats
+    cdfs: Floats
+    k: int
+    horizon: int
+    guarantee: Guarantee
+    bands: Floats | None = None  # (episodes, 2, n), when `delta` is given and there is a band.
+    samples: Moves | None = None  # When `record` is set.
+
+    @property
+    def error(self) -> Interval:
+        """The mean KS error with its 95% confidence interval."""
+        return mean_interval(self.errors)
+
+
+def play(
+    estimator: Any,
+    adversary: Any,
+    n: int | None = None,
+    k: int | None = None,
+    horizon: int | None = None,
+    episodes: int = 1,
+    seed: int | None = 0,
+    estimator_kwargs: Options = None,
+    adversary_kwargs: Options = None,
+    *,
+    noise: float = 0.0,
+    noise_pattern: str = "random",
+    delta: float | None = None,
+    record: bool = False,
+) -> Result:
+    """Play `episodes` games and return their KS errors, estimates and true CDFs.
+
+    Args:
+        estimator, adversary: a name, a class, an instance, `"module:Class"` or a training run.
+            The adversary may also be an array of samples `(T,)` or of functions `(T, n)`.
+        n: the number of thresholds; 32, unless a player was made for another number.
+        k: the query budget; by default the estimator's own.
+        horizon: the number of rounds. By default it is the length of a recording, else what the
+            estimator needs for the `epsilon` in its kwargs, else 256.
+        seed: an episode's result depends on this and on its index, not on `episodes`.
+        noise, noise_pattern: how far answers may be off, and in which direction: `"random"`,
+            `"alternating"`, `"high"` or `"low"`.
+        delta: also return the estimator's band at this level.
+        record: also return the moves that the adversary made.
+    """
+    # A recording says how long it is, and for how many thresholds it was made.
+    recording = ADVERSARIES.find(adversary) if not isinstance(adversary, Strategy) else None
+    if n is None:
+        n = getattr(recording, "n", None) or getattr(estimator, "n", DEFAULT_N)
+    if horizon is None:
+        horizon = getattr(recording, "rounds", None) or getattr(estimator, "horizon", None)
+    if horizon is None and "epsilon" not in (estimator_kwargs or {}):
+        horizon = DEFAULT_HORIZON
+    settings = Settings(n, k, horizon, noise, noise_pattern)
+    check_batch("episodes", episodes, settings.n)
+    if delta is not None:
+        fraction("delta", delta)
+
+    algorithm = resolve_estimator(estimator, settings, estimator_kwargs)
+    rounds = settings.horizon or algorithm.guarantee.rounds or DEFAULT_HORIZON
+    settings = replace(settings, k=algorithm.k, horizon=rounds)
+    strategy = resolve_adversary(adversary, settings, adversary_kwargs, algorithm)
+    if record:
+        check_batch("episodes", episodes, rounds * (settings.n if strategy.plays_functions else 1))
+
+    keys = draw_keys(key_source(seed, Purpose.PLAY), episodes)
+    at_once = max(1, CELLS_AT_ONCE // max(settings.n, algorithm.k))
+    parts = [
+        _play_batch(settings, algorithm, strategy, keys[first : first + at_once], delta, record)
+        for first in range(0, episodes, at_once)
+    ]
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return Result(k=algorithm.k, horizon=rounds, guarantee=algorithm.guarantee, **joined)
+
+
+def _play_batch(
+    settings: Settings,
+    algorithm: Algorithm,
+    strategy: Strategy,
+    keys: Keys,
+    delta: float | None,
+    record: bool,
+) -> dict[str, Any]:
+    match, adversary = Match(settings, algorithm, len(keys)), strategy.start(len(keys))
+    match.reset(keys)
+    adversary.reset(keys[:, ADVERSARY])
+    played = []
+    while remaining := match.horizon - match.estimator.t:
+        moves = match.advance(adversary, remaining)
+        if record:
+            played.append(moves)
+    part: dict[str, Any] = {"errors": match.score()}
+    part.update(estimates=match.estimator.estimates, cdfs=match.referee.cdf)
+    if delta is not None and match.estimator.has_band:
+        part["bands"] = np.stack(match.estimator.band(delta), axis=1)
+    if record:
+        if any(moves.ndim == 3 for moves in played):
+            played = [m if m.ndim == 3 else step_functions(m, settings.n) for m in played]
+        part["samples"] = np.concatenate(played, axis=1)
+    return part

@@ -1,0 +1,70 @@
+"""Random streams. Each player of each game has its own, so batching never changes a result."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.game.compiled import Keys, kernel
+from tqm_gym.game.limits import whole
+
+# The columns of an episode's keys.
+ESTIMATOR, ADVERSARY, NOISE = range(KEYS_PER_EPISODE := 3)
+
+
+class Purpose(IntEnum):
+    """Keys drawn for different purposes are unrelated, even under equal seeds."""
+
+    PLAY = 1
+    ASK_TELL = 2
+    POLICY = 3
+    TRAINING = 4
+    VALIDATION = 5
+    SEARCH = 6
+
+
+def seed_sequence(seed: int | None, purpose: Purpose) -> np.random.SeedSequence:
+    if seed is not None:
+        seed = whole("seed", seed, 0, 2**64 - 1)
+    return np.random.SeedSequence(seed, spawn_key=(int(purpose),))
+
+
+def derive_seeds(seed: int | None, purpose: Purpose, count: int) -> list[int]:
+    """Return seeds that share nothing with those of a neighbouring `seed`."""
+    return seed_sequence(seed, purpose).generate_state(count, np.uint64).tolist()
+
+
+def key_source(seed: int | None, purpose: Purpose) -> np.random.Generator:
+    return np.random.default_rng(seed_sequence(seed, purpose))
+
+
+def draw_keys(source: np.random.Generator, episodes: int = 1) -> Keys:
+    """Return the keys of the next episodes, a row each."""
+    return source.bit_generator.random_raw((episodes, KEYS_PER_EPISODE))
+
+
+class Stream(NamedTuple):
+    """SplitMix64 (Steele, Lea and Flood): one word of state, so a batch of them is an array."""
+
+    word: Keys
+
+    @classmethod
+    def blank(cls, games: int) -> "Stream":
+        return cls(np.zeros((games, 1), np.uint64))
+
+    def seed(self, keys: Keys) -> None:
+        self.word[:, 0] = keys
+
+    @kernel
+    def uniform(self) -> float:
+        """Draw from [0, 1)."""
+        self.word[0] += np.uint64(0x9E3779B97F4A7C15)
+        z = self.word[0]
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        return ((z ^ (z >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+    @kernel
+    def below(self, stop: int) -> int:
+        """Draw from `0..stop-1`."""
+        return int(self.uniform() * stop)

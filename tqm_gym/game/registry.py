@@ -1,0 +1,148 @@
+"""The one place where a name, a class, an instance or a path becomes a player."""
+
+import importlib
+import inspect
+import re
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from tqm_gym.game.adversary import Strategy
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.limits import fraction
+from tqm_gym.game.plain import plain_algorithm, plain_strategy, reseeded_copy
+from tqm_gym.game.settings import Settings
+
+Factory = Callable[..., Any]
+Options = Mapping[str, Any] | None
+MIN_EPSILON = 1e-6  # Grids grow as 1/epsilon, so this bounds them before they are allocated.
+_IMPORT_PATH = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")
+
+
+class Registry(dict[str, Factory]):
+    """Players of one role by name. Assign a class or a function to register your own.
+
+    A factory is handed whichever of `n`, `k`, `horizon` and `seed` its signature names.
+    """
+
+    def __init__(self, role: str) -> None:
+        super().__init__()
+        self.role = role
+        # Other packages add ways to recognise a player, such as arrays or trained agents.
+        self.loaders: list[Callable[[Any], Factory | None]] = []
+        self.catalogues: list[Callable[[], Iterable[str]]] = []
+
+    def names(self) -> list[str]:
+        """Return the registered names, then those of the shipped agents."""
+        return [*self, *(name for catalogue in self.catalogues for name in catalogue())]
+
+    def find(self, player: Any) -> Factory:
+        if isinstance(player, str) and player in self:
+            return self[player]
+        for loader in self.loaders:
+            if factory := loader(player):
+                return factory
+        if isinstance(player, str) and _IMPORT_PATH.fullmatch(player):
+            return _import(player)
+        if inspect.isclass(player) or inspect.isroutine(player) or isinstance(player, partial):
+            return player
+        if hasattr(player, "query") or hasattr(player, "sample"):
+            return partial(reseeded_copy, player)
+        raise InputError(
+            f"unknown {self.role} {str(player)!r:.200}: choose from {', '.join(self.names())}, "
+            "or give module:Class or the folder of a training run"
+        )
+
+
+ESTIMATORS = Registry("estimator")
+ADVERSARIES = Registry("adversary")
+
+
+def _import(path: str) -> Factory:
+    module, name = path.split(":")
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError, SyntaxError) as error:
+        raise InputError(f"cannot load {path}: {error}") from error
+
+
+def label(player: Any) -> str:
+    """Name a player in messages and tables."""
+    if isinstance(player, str) or hasattr(player, "__fspath__"):
+        return str(player)
+    return getattr(player, "__name__", type(player).__name__)
+
+
+def _call(name: str, factory: Factory, game: dict[str, Any], options: Options, seed: int) -> Any:
+    """Call `factory` with the options, and with what it asks to know of the game."""
+    signature = inspect.signature(factory)
+    offered = {key: value for key, value in game.items() if value is not None} | {"seed": seed}
+    takes_all = any(p.kind is p.VAR_KEYWORD for p in signature.parameters.values())
+    arguments = {
+        key: value
+        for key, value in offered.items()
+        if key in signature.parameters or (takes_all and key != "estimator")
+    }
+    if "k" in signature.parameters and signature.parameters["k"].default is signature.empty:
+        arguments.setdefault("k", 1)
+    arguments.update(options or {})
+    try:
+        signature.bind(**arguments)
+    except TypeError as error:
+        known = ", ".join(key for key in signature.parameters if key not in (*game, "seed"))
+        raise InputError(f'"{name}" {error}; its options are: {known or "none"}') from None
+    return factory(**arguments)
+
+
+def _new_player(
+    name: str, factory: Factory, game: dict[str, Any], options: Options
+) -> Callable[[int], Any]:
+    if options is not None and not isinstance(options, Mapping):
+        raise InputError(f'the options of "{name}" must be a dictionary, not {options!r}')
+    if fixed := sorted({"n", "k", "horizon", "seed"} & set(options or ())):
+        raise InputError(f'{fixed[0]} belongs to the game: pass it beside "{name}", not in kwargs')
+    return partial(_call, name, factory, game, options)
+
+
+def resolve_estimator(player: Any, settings: Settings, options: Options = None) -> Algorithm:
+    """Settle an estimator's parameters for a game."""
+    settled = getattr(player, "algorithm", player)  # An ask/tell estimator carries its own.
+    if isinstance(settled, Algorithm):
+        return _check_fit(settled, settings, options)
+    name = label(player)
+    game = {"n": settings.n, "k": settings.k, "horizon": settings.horizon}
+    new_player = _new_player(name, ESTIMATORS.find(player), game, options)
+    epsilon = (options or {}).get("epsilon")
+    if epsilon is not None and fraction("epsilon", epsilon) < MIN_EPSILON:
+        raise InputError(f"epsilon={epsilon} is below its limit of {MIN_EPSILON}")
+    made = new_player(0)
+    algorithm = getattr(made, "algorithm", made)
+    if not isinstance(algorithm, Algorithm):
+        algorithm = plain_algorithm(new_player, made, settings)
+    algorithm = replace(algorithm, name=name, arguments={**game, **(options or {})})
+    return _check_fit(algorithm, settings, None)
+
+
+def _check_fit(algorithm: Algorithm, settings: Settings, options: Options) -> Algorithm:
+    if options:
+        raise InputError(f'this "{algorithm.name}" is already made, so it takes no more options')
+    if algorithm.n != settings.n or algorithm.k > (settings.k or algorithm.k):
+        raise InputError(
+            f'this "{algorithm.name}" was made for n={algorithm.n} and k={algorithm.k}, '
+            f"but the game has n={settings.n} and k={settings.k or algorithm.k}"
+        )
+    return algorithm
+
+
+def resolve_adversary(
+    player: Any, settings: Settings, options: Options = None, estimator: Algorithm | None = None
+) -> Strategy:
+    """Settle an adversary's parameters. It may study the `estimator`'s code, never its coins."""
+    if isinstance(player, Strategy):
+        return player
+    game = {"n": settings.n, "k": settings.k, "horizon": settings.horizon, "estimator": estimator}
+    new_player = _new_player(label(player), ADVERSARIES.find(player), game, options)
+    made = new_player(0)
+    return made if isinstance(made, Strategy) else plain_strategy(new_player, made)

@@ -1,0 +1,88 @@
+"""What both players know before a game starts."""
+
+import math
+from dataclasses import dataclass
+
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.limits import MAX_HORIZON, MAX_K, MAX_N, fraction, one_of, whole
+
+DEFAULT_N = 32
+DEFAULT_HORIZON = 256
+NOISE_PATTERNS = ("random", "alternating", "high", "low")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`n` thresholds, `k` queries a round, and answers that are off by at most `noise`.
+
+    `k` and `horizon` are `None` while they are left to the estimator.
+    """
+
+    n: int
+    k: int | None = None
+    horizon: int | None = None
+    noise: float = 0.0
+    noise_pattern: str = "random"
+
+    def __post_init__(self) -> None:
+        for name, limit in ("n", MAX_N), ("k", MAX_K), ("horizon", MAX_HORIZON):
+            if name == "n" or getattr(self, name) is not None:
+                object.__setattr__(self, name, whole(name, getattr(self, name), 1, limit))
+        object.__setattr__(self, "noise", fraction("noise", self.noise, allow_zero=True))
+        one_of("noise_pattern", self.noise_pattern, NOISE_PATTERNS)
+
+
+@dataclass(frozen=True)
+class Guarantee:
+    """After `rounds` rounds the KS error is at most `epsilon`, with this `probability`.
+
+    `epsilon` is `None` when nothing is promised against an adversary, and `source` says why.
+    """
+
+    source: str
+    epsilon: float | None = None
+    rounds: int | None = None
+    probability: float = 1.0
+
+    def bound(self, horizon: int) -> float | None:
+        """Return the error promised at `horizon`, or `None` if there is no promise."""
+        return self.epsilon if horizon >= (self.rounds or 0) else None
+
+    def __str__(self) -> str:
+        if self.epsilon is None:
+            return f"no guarantee ({self.source})"
+        when = f" after {self.rounds:,} rounds" if self.rounds else ""
+        chance = "always" if self.probability == 1 else f"with probability {self.probability:g}"
+        # Answering 1/2 everywhere is never off by more than 1/2.
+        remark = "; at this size that says almost nothing" if self.epsilon >= 0.5 else ""
+        return f"error <= {self.epsilon:.4g}{when}, {chance} ({self.source}){remark}"
+
+
+def round_up(value: float) -> int:
+    """`ceil` that forgives rounding, so that `2 / 0.1` and `1 / (1 / 49)` stay whole."""
+    return math.ceil(value * (1 - 1e-12))
+
+
+def log_n(n: int) -> float:
+    """The paper's `ln n`, kept positive so that `n=1` still gives usable parameters."""
+    return math.log(max(n, 2))
+
+
+def accuracy_and_rounds(
+    name: str, epsilon: float | None, horizon: int | None, cost: float, power: int
+) -> tuple[float, int]:
+    """Solve `rounds = cost / epsilon**power` for whichever is missing; `epsilon` is at most 1."""
+    if epsilon is None:
+        if horizon is None:
+            raise InputError(f'"{name}" needs epsilon or a horizon')
+        epsilon = min(1.0, (cost / horizon) ** (1 / power))
+        return epsilon, horizon
+    return epsilon, max(1, round_up(cost / epsilon**power))
+
+
+def budget(name: str, k: int | None, needed: int, goal: str) -> int:
+    """Return `k`, or what is `needed` if it was left open. Refuse a `k` that is too small."""
+    needed = max(needed, 1)
+    if k is not None and k < needed:
+        raise InputError(f'k={k} is too small for {goal}: "{name}" needs k >= {needed}')
+    return whole("k", k or needed, 1, MAX_K)

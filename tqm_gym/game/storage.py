@@ -1,0 +1,93 @@
+"""Stored files: written whole or not at all, stamped with a version, and never pickled."""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.limits import MAX_ARCHIVE_BYTES
+
+FORMAT_VERSION = 1
+PathLike = str | os.PathLike[str]
+_HEADER = "header.json"
+
+
+def write_atomically(path: PathLike, content: bytes | str) -> None:
+    """Replace `path` in one step, so that a kill leaves the old file or the new one."""
+    path = Path(path)
+    partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content.encode() if isinstance(content, str) else content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {error.strerror}") from error
+    finally:
+        if partial.exists():
+            partial.unlink()
+
+
+def to_json(value: Any) -> str:
+    """Write strict JSON, with NumPy values as plain ones and NaN as null."""
+    loose = json.dumps(value, default=lambda item: np.asarray(item).tolist())
+    return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2) + "\n"
+
+
+def stamped(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
+    return {"format": f"tqm-gym/{kind}", "version": FORMAT_VERSION, **record}
+
+
+def check_stamp(path: PathLike, kind: str, record: Any) -> dict[str, Any]:
+    if not isinstance(record, dict) or record.get("format") != f"tqm-gym/{kind}":
+        raise InputError(f"{path} is not a tqm-gym {kind} file")
+    if record.get("version") != FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {record.get('version')}, and this release reads "
+            f"version {FORMAT_VERSION}: upgrade tqm-gym"
+        )
+    return record
+
+
+def save_json(path: PathLike, kind: str, record: Mapping[str, Any]) -> None:
+    write_atomically(path, to_json(stamped(kind, record)))
+
+
+def load_json(path: PathLike, kind: str) -> dict[str, Any]:
+    try:
+        record = json.loads(Path(path).read_bytes())
+    except (OSError, ValueError) as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+    return check_stamp(path, kind, record)
+
+
+def save_arrays(
+    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]
+) -> None:
+    """Write an `.npz` file of plain arrays, with a JSON header among them."""
+    content: dict[str, Any] = {_HEADER: np.array(to_json(stamped(kind, header)).encode()), **arrays}
+    buffer = io.BytesIO()
+    np.savez_compressed(buffer, **content)
+    write_atomically(path, buffer.getvalue())
+
+
+def load_arrays(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, NDArray[Any]]]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if sum(member.file_size for member in archive.infolist()) > MAX_ARCHIVE_BYTES:
+                raise ValueError(f"it unpacks to more than {MAX_ARCHIVE_BYTES:,} bytes")
+        with np.load(path, allow_pickle=False) as members:
+            arrays = dict(members)
+        header = json.loads(arrays.pop(_HEADER).item()) if _HEADER in arrays else None
+    except (OSError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+        raise InputError(f"cannot read {path}: {error}") from error
+    return check_stamp(path, kind, header), arrays

@@ -1,0 +1,74 @@
+"""What each side may see: named channels of length `n`, laid end to end in an observation."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+
+from tqm_gym.game.compiled import Floats, Observation, kernel
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.referee import Exchange
+
+NOT_ASKED = -1.0
+
+
+class AdversarySees(IntEnum):
+    """Anything that follows from the history; never the estimator's coming draw."""
+
+    ERROR = 0
+    CDF = 1
+    WEIGHTS = 2
+    QUERY_PROBABILITY = 3
+    LAST_ANSWER = 4
+    PROGRESS = 5
+
+
+class EstimatorSees(IntEnum):
+    """Only what follows from its own queries and their answers."""
+
+    ESTIMATE = 0
+    VISITS = 1
+    MEAN_ANSWER = 2
+    WIDTH = 3
+    LAST_ANSWER = 4
+    PROGRESS = 5
+
+
+CHANNELS: dict[str, type[IntEnum]] = {"adversary": AdversarySees, "estimator": EstimatorSees}
+
+
+def blank_view(role: str, games: int, n: int) -> Observation:
+    return np.empty((games, len(CHANNELS[role]), n), np.float32)
+
+
+def by_name(role: str, observation: Observation) -> dict[str, Observation]:
+    """View a flat observation, or a batch of them, as a dictionary of channels."""
+    channels, observation = CHANNELS[role], np.asarray(observation)
+    if observation.ndim == 0 or observation.shape[-1] % len(channels):
+        raise InputError(f"an observation has {len(channels)}*n entries, not {observation.shape}")
+    split = observation.reshape(*observation.shape[:-1], len(channels), -1)
+    return {channel.name.lower(): split[..., channel, :] for channel in channels}
+
+
+@kernel
+def show_round(exchange: Exchange, progress: float, view: Observation) -> None:
+    """Fill the two channels that end both sides' views."""
+    for i in range(view.shape[1]):
+        view[AdversarySees.LAST_ANSWER.value, i] = NOT_ASKED
+    for i in range(view.shape[1]):
+        view[AdversarySees.PROGRESS.value, i] = progress
+    for j in range(exchange.asked[0]):
+        view[AdversarySees.LAST_ANSWER.value, exchange.queries[j]] = exchange.answers[j]
+
+
+@kernel
+def show_adversary(estimator: Any, t: int, estimate: Floats, cdf: Floats, view: Observation) -> None:
+    started = 1.0 if t > 0 else 0.0  # Before the first round there is nothing to be wrong about.
+    for i in range(len(cdf)):
+        view[AdversarySees.ERROR.value, i] = started * (estimate[i] - cdf[i])
+    for i in range(len(cdf)):
+        view[AdversarySees.CDF.value, i] = cdf[i]
+    chances = view[AdversarySees.QUERY_PROBABILITY.value]
+    for i in range(len(cdf)):
+        chances[i] = 0.0
+    estimator.reveal(t, view[AdversarySees.WEIGHTS.value], chances)
