@@ -1,4 +1,40 @@
-from tqm_gym import adversaries, estimators
+"""Estimators against adversaries in the Threshold Query Model.
+
+Importing this package registers `TQM-Estimator-v0` and `TQM-Adversary-v0` with Gymnasium. The
+names below are the public API; the subpackages behind them may change.
+"""
+
+from tqm_gym import estimators  # noqa: F401 (it fills ESTIMATORS)
+from tqm_gym.adversaries.data import load_csv
+from tqm_gym.adversaries.hard import decode_theta
+from tqm_gym.envs import parallel_env
 from tqm_gym.game.ask_tell import Estimator, load_estimator, make_estimator
+from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.play import Result, play
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS
+from tqm_gym.game.settings import Guarantee
+from tqm_gym.learning import make_sb3_vec_env, train
+from tqm_gym.learning.recipe import Recipe
+from tqm_gym.policies import make_policy
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ADVERSARIES",
+    "ESTIMATORS",
+    "Estimator",
+    "Guarantee",
+    "InputError",
+    "OrderError",
+    "Recipe",
+    "Result",
+    "decode_theta",
+    "load_csv",
+    "load_estimator",
+    "make_estimator",
+    "make_policy",
+    "make_sb3_vec_env",
+    "parallel_env",
+    "play",
+    "train",
+]

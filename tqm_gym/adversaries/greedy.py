@@ -29,7 +29,7 @@ class Greedy(NamedTuple):
         return worst + 1 if error[worst] > 0 else worst
 
 
-def greedy(n: int, horizon: int, opening: float = 0.1) -> Strategy:
+def greedy(n: int, horizon: int, opening: float = 0.25) -> Strategy:
     """Adaptive: plays beside the threshold with the largest error, on the side that widens it."""
     rounds = fraction("opening", opening, allow_zero=True) * horizon
     return Strategy(Greedy(n, rounds), adaptive=True)

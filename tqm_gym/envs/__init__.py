@@ -1,0 +1,28 @@
+"""The Gymnasium, vector and PettingZoo faces of the game."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from tqm_gym.game.errors import require_extra
+
+ENV_IDS = {"estimator": "TQM-Estimator-v0", "adversary": "TQM-Adversary-v0"}
+
+for _role, _id in ENV_IDS.items():
+    gym.register(
+        _id,
+        entry_point=f"tqm_gym.envs.single:{_role.title()}Env",
+        vector_entry_point=f"tqm_gym.envs.vector:{_role.title()}VectorEnv",
+    )
+
+
+def parallel_env(**arguments: Any) -> Any:
+    """Make a PettingZoo parallel env with the agents `"estimator"` and `"adversary"`.
+
+    It takes `n`, `k`, `horizon`, `readout`, `samples`, `reward`, `noise`, `noise_pattern` and
+    `render_mode`, as the two Gymnasium envs do.
+    """
+    require_extra("pettingzoo", "pettingzoo")
+    from tqm_gym.envs.parallel import DuelEnv
+
+    return DuelEnv(**arguments)

@@ -11,19 +11,22 @@ from tqm_gym.estimators.monotone_fit import MonotoneFit
 from tqm_gym.estimators.weights import show_weights
 from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel, row
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
+from tqm_gym.game.limits import one_of
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.referee import Exchange
 from tqm_gym.game.settings import Guarantee
 from tqm_gym.game.views import EstimatorSees, blank_view, show_round
 
 READOUTS = ("isotonic", "bounds", "agent")
+ISOTONIC, BOUNDS, AGENT = range(len(READOUTS))
 
 
 class Readout(NamedTuple):
     chosen: Ints  # The agent's next queries, in order.
     fit: MonotoneFit
     bounds: Bounds
-    isotonic: bool
+    submitted: Floats  # The agent's own estimate.
+    kind: int
 
     @kernel
     def query(self, t: int, stream: Stream, queries: Ints) -> int:
@@ -42,11 +45,19 @@ class Readout(NamedTuple):
             self.fit.add(queries[j], answers[j])
 
     @kernel
-    def estimate(self, t: int, out: Floats | Observation) -> None:
-        if self.isotonic:
-            self.fit.estimate(t, out)
+    def estimate(self, t: int, out: Floats) -> None:
+        if self.kind == AGENT:
+            for i in range(len(out)):
+                out[i] = self.submitted[i]
         else:
+            self.read_out(t, out)
+
+    @kernel
+    def read_out(self, t: int, out: Any) -> None:
+        if self.kind == BOUNDS:
             self.bounds.midpoint(t, out)
+        else:
+            self.fit.estimate(t, out)
 
     @kernel
     def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
@@ -57,7 +68,7 @@ class Readout(NamedTuple):
     def show(self, t: int, view: Observation) -> None:
         counts, rounds = self.fit.counts, max(t, 1)
         even_share = rounds * len(self.chosen) / len(counts)
-        self.estimate(t, view[EstimatorSees.ESTIMATE.value])
+        self.read_out(t, view[EstimatorSees.ESTIMATE.value])
         for i in range(len(counts)):
             view[EstimatorSees.VISITS.value, i] = counts[i] / (counts[i] + even_share)
         for i in range(len(counts)):
@@ -102,5 +113,6 @@ class ReadoutBatch(EstimatorBatch):
 def readout_algorithm(
     n: int, k: int, readout: str, batch: Callable[[Algorithm, int], ReadoutBatch]
 ) -> Algorithm:
-    state = Readout(np.zeros(k, np.int64), MonotoneFit.empty(n), Bounds.empty(n), readout != "bounds")
+    kind = READOUTS.index(one_of("readout", readout, READOUTS))
+    state = Readout(np.zeros(k, np.int64), MonotoneFit.empty(n), Bounds.empty(n), np.zeros(n), kind)
     return Algorithm(state, n, k, Guarantee("it is a learned policy"), batch=batch, name="agent")

@@ -33,8 +33,9 @@ def _play_rounds(
     return 0
 
 
-def _score(referees: Referee, t: int, estimates: Floats) -> None:
+def _score(states: Any, referees: Referee, estimates: Floats, t: int) -> None:
     for game in range(len(estimates)):
+        row(states, game).estimate(t, estimates[game])
         row(referees, game).score(t, estimates[game])
 
 
@@ -91,13 +92,10 @@ class Match:
         self.play(moves)
         return moves
 
-    def score(self, estimates: Floats | None = None) -> Floats:
-        """Return each game's KS error, for the estimator's own estimate or for those given."""
-        if estimates is None:
-            self.estimator.estimate()
-        else:
-            self.estimator.estimates[:] = estimates
-        self._score(self.estimator.t, self.estimator.estimates)
+    def score(self) -> Floats:
+        """Return each game's KS error so far."""
+        self.estimator.before_estimate()
+        self._score(self.estimator.t)
         return self.referee.error[:, 0]
 
     def review(self) -> Observation:
@@ -121,8 +119,9 @@ class Match:
         return self._bind_play(np.empty((1, 1, 1)))
 
     @cached_property
-    def _score(self) -> Callable[[int, Floats], None]:
-        return bind(_score, self.referee, then=(0, self.estimator.estimates))
+    def _score(self) -> Callable[[int], None]:
+        seat = self.estimator
+        return bind(_score, seat.state, self.referee, seat.estimates, then=(0,))
 
     @cached_property
     def _review(self) -> Callable[[int, Observation], None]:

@@ -1,11 +1,13 @@
 """Random streams. Each player of each game has its own, so batching never changes a result."""
 
+from collections.abc import Callable
 from enum import IntEnum
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Keys, kernel
+from tqm_gym.game.compiled import Floats, Keys, bind, kernel, row
 from tqm_gym.game.limits import whole
 
 # The columns of an episode's keys.
@@ -55,6 +57,12 @@ class Stream(NamedTuple):
     def seed(self, keys: Keys) -> None:
         self.word[:, 0] = keys
 
+    def draw(self, count: int) -> Floats:
+        """Draw `count` numbers from [0, 1) for each game of a batch."""
+        draws = np.empty((len(self.word), count))
+        _compiled_draw()(self, draws)
+        return draws
+
     @kernel
     def uniform(self) -> float:
         """Draw from [0, 1)."""
@@ -68,3 +76,14 @@ class Stream(NamedTuple):
     def below(self, stop: int) -> int:
         """Draw from `0..stop-1`."""
         return int(self.uniform() * stop)
+
+
+def _draw_all(streams: Stream, draws: Floats) -> None:
+    for game in range(len(draws)):
+        for j in range(draws.shape[1]):
+            draws[game, j] = row(streams, game).uniform()
+
+
+@cache
+def _compiled_draw() -> Callable[[Stream, Floats], None]:
+    return bind(_draw_all, then=(Stream.blank(1), np.empty((1, 1))))

@@ -16,6 +16,7 @@ from tqm_gym.game.errors import InputError
 from tqm_gym.game.limits import MAX_ARCHIVE_BYTES
 
 FORMAT_VERSION = 1
+STAMP = ("format", "version")
 PathLike = str | os.PathLike[str]
 _HEADER = "header.json"
 

@@ -62,7 +62,9 @@ def show_round(exchange: Exchange, progress: float, view: Observation) -> None:
 
 
 @kernel
-def show_adversary(estimator: Any, t: int, estimate: Floats, cdf: Floats, view: Observation) -> None:
+def show_adversary(
+    estimator: Any, t: int, estimate: Floats, cdf: Floats, view: Observation
+) -> None:
     started = 1.0 if t > 0 else 0.0  # Before the first round there is nothing to be wrong about.
     for i in range(len(cdf)):
         view[AdversarySees.ERROR.value, i] = started * (estimate[i] - cdf[i])

@@ -1,0 +1,43 @@
+"""Analytic and trained players as policies, and trained agents as players."""
+
+from functools import partial
+from typing import Any
+
+from tqm_gym.envs.roles import Setup
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, resolve_adversary, resolve_estimator
+from tqm_gym.policies.policy import AdversaryPolicy, EstimatorPolicy, Policy, TrainedPolicy
+from tqm_gym.policies.zoo import find_agent, find_trained, shipped_names
+
+for _registry in ESTIMATORS, ADVERSARIES:
+    _registry.loaders.append(partial(find_trained, _registry.role))
+    _registry.catalogues.append(partial(shipped_names, _registry.role))
+
+
+def make_policy(player: Any, env: Any, seed: int | None = None, **options: Any) -> Policy:
+    """Make `player` a policy for the agent's seat in `env`: single, vector or SB3's.
+
+    `options` are the player's own, such as `epsilon`. For the PettingZoo env, pass
+    `env.setups[agent]` in place of the env.
+    """
+    setup = _setup_of(env)
+    registry = ESTIMATORS if setup.role == "estimator" else ADVERSARIES
+    registered = isinstance(player, str) and player in registry
+    if not registered and not options and (agent := find_agent(setup.role, player)):
+        return TrainedPolicy(agent, setup, seed)
+    if setup.role == "estimator":
+        return EstimatorPolicy(resolve_estimator(player, setup.settings, options), setup, seed)
+    strategy = resolve_adversary(player, setup.settings, options, setup.estimator)
+    return AdversaryPolicy(strategy, setup, seed)
+
+
+def _setup_of(env: Any) -> Setup:
+    inner = getattr(env, "unwrapped", env)
+    if isinstance(inner, Setup):
+        return inner
+    if hasattr(inner, "setup"):
+        return inner.setup
+    try:
+        return inner.get_attr("setup")[0]
+    except AttributeError:
+        raise InputError(f"{env} is not a tqm-gym env") from None

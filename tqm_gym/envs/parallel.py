@@ -1,0 +1,99 @@
+"""The PettingZoo env, in which both sides learn."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+from gymnasium.utils import seeding
+from pettingzoo import ParallelEnv
+
+from tqm_gym.envs.face import METADATA, Face
+from tqm_gym.envs.roles import EstimatorRole, read_moves
+from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
+from tqm_gym.game.compiled import Keys, Observation
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.limits import one_of
+from tqm_gym.game.randomness import draw_keys
+from tqm_gym.game.views import by_name
+
+Each = dict[str, Any]  # By agent.
+
+
+class Relay(AdversaryBatch):
+    """Plays the move that the adversary agent handed in."""
+
+    handed_in: Moves
+
+    def reset(self, keys: Keys) -> None:
+        """It has no state."""
+
+    def move(self, t: int, rounds: int = 1, view: Observation | None = None) -> Moves:
+        return self.handed_in
+
+
+class DuelEnv(Face, ParallelEnv):
+    """Agents `"estimator"` and `"adversary"`, each with the spaces and rewards of its own env."""
+
+    metadata = {**METADATA, "name": "tqm_v0", "is_parallelizable": True}  # noqa: RUF012
+
+    def __init__(
+        self, *, samples: str = "point", render_mode: str | None = None, **arguments: Any
+    ) -> None:
+        role = EstimatorRole(1, adversary=Strategy(None, batch=Relay), **arguments)
+        super().__init__(role, render_mode)
+        assert isinstance(role.adversary, Relay)
+        self._relay = role.adversary
+        samples = one_of("samples", samples, ("point", "cdf"))
+        self.setups = {
+            "estimator": role.setup,
+            "adversary": replace(role.setup, role="adversary", samples=samples),
+        }
+        self.possible_agents = list(self.setups)
+        self.agents: list[str] = []
+        self.observation_spaces = {a: setup.observation_space() for a, setup in self.setups.items()}
+        self.action_spaces = {agent: setup.action_space() for agent, setup in self.setups.items()}
+        self._source: np.random.Generator = seeding.np_random(None)[0]
+
+    def observation_space(self, agent: str) -> spaces.Box:
+        return self.observation_spaces[agent]
+
+    def action_space(self, agent: str) -> spaces.Space[Any]:
+        return self.action_spaces[agent]
+
+    def channels(self, observation: Observation, agent: str = "estimator") -> Each:
+        """View `agent`'s observation by channel name."""
+        return by_name(agent, observation)
+
+    def reset(self, seed: int | None = None, options: Each | None = None) -> tuple[Each, Each]:
+        if seed is not None:
+            self._source = seeding.np_random(seed)[0]
+        self.agents = list(self.possible_agents)
+        observations = self._show(self._role.reset(draw_keys(self._source)))
+        return observations, {agent: {} for agent in self.agents}
+
+    def step(self, actions: Each) -> tuple[Each, Each, Each, Each, Each]:
+        role, both = self._role, self.possible_agents
+        role.require_running()
+        if {*actions} != {*both}:
+            raise InputError(f"step() needs an action for each of {both}, not for {[*actions]}")
+        self._relay.handed_in = read_moves(self.setups["adversary"], actions["adversary"], ())
+        seen = role.step(actions["estimator"], ())
+        reward = role.pay(role.match.referee.error.item())
+        infos = {agent: {} if role.running else role.outcomes()[0] for agent in both}
+        if not role.running:
+            self.agents = []
+        rewards = {"estimator": reward, "adversary": -reward}
+        ended = dict.fromkeys(both, not role.running)
+        return self._show(seen), rewards, ended, dict.fromkeys(both, False), infos
+
+    def _show(self, estimator_view: Observation) -> Each:
+        if self.render_mode == "human":
+            self.render()
+        return {"estimator": estimator_view.ravel(), "adversary": self._role.match.review().ravel()}
+
+    def render(self) -> Any:
+        return self._draw(0)
+
+    def close(self) -> None:
+        self._close_screen()

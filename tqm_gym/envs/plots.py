@@ -1,0 +1,44 @@
+"""Saved figures, drawn without pyplot so that they need no display and leave no global state."""
+
+import io
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from tqm_gym.adversaries.data import Recording
+from tqm_gym.envs.rendering import draw_cdfs
+from tqm_gym.game.limits import one_of
+from tqm_gym.game.play import Result
+from tqm_gym.game.storage import PathLike, write_atomically
+
+
+def new_plot(title: str) -> Axes:
+    axes = Figure(figsize=(7, 4.2), dpi=110, layout="constrained").add_subplot()
+    axes.set_title(title, parse_math=False)  # Names come from users, and "$" is no markup there.
+    axes.spines[["top", "right"]].set_visible(False)
+    return axes
+
+
+def plot_format(path: PathLike) -> str:
+    return one_of("plot format", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))[1:]
+
+
+def save_plot(axes: Axes, path: PathLike) -> None:
+    axes.legend(frameon=False)
+    figure, buffer = axes.figure, io.BytesIO()
+    assert isinstance(figure, Figure)
+    figure.savefig(buffer, format=plot_format(path))
+    write_atomically(path, buffer.getvalue())
+
+
+def plot_result(result: Result, title: str, path: PathLike, data: Recording | None = None) -> None:
+    """Plot the first episode's true and estimated CDFs, in the units of `data` if given."""
+    axes = new_plot(f"{title}: KS error {result.errors[0]:.4f}")
+    x = np.arange(result.cdfs.shape[1]) if data is None else data.thresholds
+    band = None if result.bands is None else (result.bands[0, 0], result.bands[0, 1])
+    draw_cdfs(axes, x, result.cdfs[0], result.estimates[0], band)
+    axes.set_xlabel("threshold" if data is None else data.name, parse_math=False)
+    axes.set(xscale="linear" if data is None else data.scale, ylabel="share at or below")
+    save_plot(axes, path)

@@ -1,0 +1,234 @@
+"""A batch of games with one seat left to an agent. Every env is a thin face on these."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from tqm_gym.estimators.readout import ReadoutBatch, readout_algorithm
+from tqm_gym.game.adversary import Moves
+from tqm_gym.game.checks import integers, reals
+from tqm_gym.game.compiled import Keys, Observation
+from tqm_gym.game.errors import InputError, OrderError
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.limits import MAX_HORIZON, MAX_K, check_batch, one_of, whole
+from tqm_gym.game.match import Match
+from tqm_gym.game.randomness import ADVERSARY
+from tqm_gym.game.registry import Options, resolve_adversary, resolve_estimator
+from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
+from tqm_gym.game.views import CHANNELS
+
+Shape = tuple[int, ...]  # The batch axis of an action: `()` in a single env.
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What an agent may know of an env before it starts: all that `make_policy` reads."""
+
+    role: str
+    settings: Settings
+    readout: str = "isotonic"
+    samples: str = "point"
+    estimator: Algorithm | None = None
+
+    def observation_space(self) -> spaces.Box:
+        return spaces.Box(-1, 1, (len(CHANNELS[self.role]) * self.settings.n,), np.float32)
+
+    def action_space(self) -> spaces.Space[Any]:
+        n, k = self.settings.n, self.settings.k or 1
+        if self.role == "adversary":
+            return spaces.Box(-1, 1, (n,)) if self.samples == "cdf" else spaces.Discrete(n + 1)
+        query = spaces.Discrete(n) if k == 1 else spaces.MultiDiscrete([n] * k)
+        if self.readout != "agent":
+            return query
+        # Doubles, so that an analytic estimate is scored exactly as `play` scores it.
+        return spaces.Dict(query=query, estimate=spaces.Box(0, 1, (n,), np.float64))
+
+
+def read_moves(setup: Setup, action: Any, batch: Shape) -> Moves:
+    """Check an adversary's action, and return it as one round of moves."""
+    n = setup.settings.n
+    if setup.samples == "point":
+        return integers("the sample", action, n, batch).reshape(-1, 1)
+    levels = reals("the action", action, (*batch, n), low=-1)
+    return np.sort((levels + 1) / 2).reshape(-1, 1, n)
+
+
+class Role(ABC):
+    sign: float  # Of the agent's interest in the error.
+
+    def __init__(self, setup: Setup, algorithm: Algorithm, games: int, reward: str) -> None:
+        self.setup = setup
+        self.dense = one_of("reward", reward, ("dense", "terminal")) == "dense"
+        check_batch("num_envs", games, max(algorithm.n, algorithm.k))
+        self.match = Match(setup.settings, algorithm, games)
+        self.moves: Moves | None = None  # The latest round's, for rendering.
+        self.running = False
+        self._scored = 0
+        self._paid: Any = 0.0
+
+    def reset(self, keys: Keys) -> Observation:
+        self.match.reset(keys)
+        self.moves, self.running, self._scored, self._paid = None, True, 0, 0.0
+        return self.observe()
+
+    def require_running(self) -> None:
+        if not self.running:
+            raise OrderError("the episode is over or has not begun: call reset() before step()")
+
+    @abstractmethod
+    def observe(self) -> Observation:
+        """Return the agent's channels, as (games, channels, n)."""
+
+    @abstractmethod
+    def step(self, action: Any, batch: Shape) -> Observation:
+        """Check the action, play a round and score it."""
+
+    def pay(self, error: Any) -> Any:
+        """Return the reward for the latest step, given one game's error or all of them."""
+        share = self._scored / self.match.horizon if self.dense or not self.running else 0.0
+        due = error * (self.sign * share)
+        reward, self._paid = due - self._paid, due
+        return reward
+
+    def outcome(self) -> dict[str, Any]:
+        """Return what the game hid, for the last `info`, with a batch axis."""
+        referee = self.match.referee
+        return {
+            "ks_error": referee.error[:, 0].copy(),
+            "estimate": self.match.estimator.estimates.copy(),
+            "cdf": referee.cdf.copy(),
+        }
+
+    def outcomes(self) -> list[dict[str, Any]]:
+        """Return the last `info` of each game."""
+        together = self.outcome()
+        together["ks_error"] = together["ks_error"].tolist()
+        return [
+            dict(zip(together, one, strict=True)) for one in zip(*together.values(), strict=True)
+        ]
+
+
+def is_index(action: Any, stop: int) -> bool:
+    """Pass the commonest action without the cost of making it an array."""
+    return type(action) in (int, np.int64) and 0 <= action < stop
+
+
+class AdversaryRole(Role):
+    sign = 1.0
+
+    def __init__(
+        self,
+        games: int,
+        n: int = DEFAULT_N,
+        k: int | None = None,
+        horizon: int = DEFAULT_HORIZON,
+        estimator: Any = "mw",
+        estimator_kwargs: Options = None,
+        samples: str = "point",
+        reward: str = "dense",
+        noise: float = 0.0,
+        noise_pattern: str = "random",
+    ) -> None:
+        settings = Settings(n, k, whole("horizon", horizon, 1, MAX_HORIZON), noise, noise_pattern)
+        one_of("samples", samples, ("point", "cdf"))
+        check_batch("num_envs", games, settings.n)
+        algorithm = resolve_estimator(estimator, settings, estimator_kwargs)
+        settings = replace(settings, k=algorithm.k)
+        setup = Setup("adversary", settings, samples=samples, estimator=algorithm)
+        super().__init__(setup, algorithm, games, reward)
+        self._sample = np.zeros((1, 1), np.int64)
+        self._plain_actions = settings.n + 1 if samples == "point" else 0
+
+    def observe(self) -> Observation:
+        return self.match.review()
+
+    def step(self, action: Any, batch: Shape) -> Observation:
+        self.require_running()
+        match = self.match
+        if not batch and is_index(action, self._plain_actions):
+            moves: Moves = self._sample
+            moves[0, 0] = action
+        else:
+            moves = read_moves(self.setup, action, batch)
+        match.play(moves)
+        self.moves, self._scored = moves, match.estimator.t
+        self.running = self._scored < match.horizon
+        return match.review()
+
+
+class EstimatorRole(Role):
+    sign = -1.0
+
+    def __init__(
+        self,
+        games: int,
+        n: int = DEFAULT_N,
+        k: int = 1,
+        horizon: int = DEFAULT_HORIZON,
+        adversary: Any = "mixed",
+        adversary_kwargs: Options = None,
+        readout: str = "isotonic",
+        reward: str = "dense",
+        noise: float = 0.0,
+        noise_pattern: str = "random",
+    ) -> None:
+        k, horizon = whole("k", k, 1, MAX_K), whole("horizon", horizon, 1, MAX_HORIZON)
+        settings = Settings(n, k, horizon, noise, noise_pattern)
+        check_batch("num_envs", games, max(settings.n, k))
+        algorithm = readout_algorithm(settings.n, k, readout, partial(ReadoutBatch, horizon))
+        super().__init__(Setup("estimator", settings, readout), algorithm, games, reward)
+        assert isinstance(self.match.estimator, ReadoutBatch)
+        self.readout = self.match.estimator
+        self.adversary = resolve_adversary(adversary, settings, adversary_kwargs).start(games)
+        self._submits = readout == "agent"
+        self._plain_actions = settings.n if k == 1 and not self._submits else 0
+
+    def reset(self, keys: Keys) -> Observation:
+        self.adversary.reset(keys[:, ADVERSARY])
+        return super().reset(keys)
+
+    def observe(self) -> Observation:
+        return self.readout.observe()
+
+    def step(self, action: Any, batch: Shape) -> Observation:
+        self.require_running()
+        if not batch and is_index(action, self._plain_actions):
+            self.readout.state.chosen[0, 0] = action
+        else:
+            self._take(action, batch)
+        if self._submits:  # The submitted estimate is of the rounds before this one.
+            self._score()
+            if self.running:
+                self.moves = self.match.advance(self.adversary)
+        else:
+            self.moves = self.match.advance(self.adversary)
+            self._score()
+        return self.readout.observe()
+
+    def _score(self) -> None:
+        self.match.score()
+        self._scored = self.readout.t
+        self.running = self._scored < self.match.horizon
+
+    def _take(self, action: Any, batch: Shape) -> None:
+        n, k = self.match.n, self.readout.algorithm.k
+        if self._submits and not (
+            isinstance(action, Mapping) and {*action} == {"query", "estimate"}
+        ):
+            raise InputError('with readout="agent" an action is {"query": ..., "estimate": ...}')
+        query = action["query"] if self._submits else action
+        queries = integers("the query", query, n - 1, batch if k == 1 else (*batch, k))
+        if self._submits:
+            self.readout.state.submitted[:] = reals("the estimate", action["estimate"], (*batch, n))
+        self.readout.choose(queries.reshape(-1, k))
+
+
+ROLES: dict[str, type[AdversaryRole] | type[EstimatorRole]] = {
+    "adversary": AdversaryRole,
+    "estimator": EstimatorRole,
+}

@@ -1,0 +1,83 @@
+"""Building an SB3 model from a recipe, with defaults that suit these games."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from sb3_contrib import RecurrentPPO
+from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
+from stable_baselines3 import A2C, DQN, PPO
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.save_util import load_from_zip_file
+from stable_baselines3.common.utils import LinearSchedule
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
+from stable_baselines3.dqn.policies import DQNPolicy
+
+from tqm_gym.game.errors import InputError
+from tqm_gym.learning.network import SharedLstmPolicy, SharedPolicy, SharedQPolicy
+from tqm_gym.learning.recipe import Recipe
+
+MAX_ROLLOUT_FLOATS = 2**30
+
+# Episodes are finite and only their total counts, so nothing is discounted.
+_PPO = {"learning_rate": 3e-3, "gamma": 1.0, "gae_lambda": 0.9, "ent_coef": 0.01, "n_epochs": 3}
+_PPO |= {"n_steps": 256, "batch_size": 256}
+_DQN = {"learning_rate": 1e-3, "gamma": 0.98, "batch_size": 128, "buffer_size": 100_000}
+_DQN |= {"train_freq": 1, "target_update_interval": 2000, "exploration_fraction": 0.3}
+DEFAULTS: dict[str, tuple[Any, Any, dict[str, Any]]] = {
+    "ppo": (PPO, SharedPolicy, _PPO),
+    "recurrent-ppo": (RecurrentPPO, SharedLstmPolicy, _PPO),
+    "a2c": (A2C, SharedPolicy, {"learning_rate": 1e-3, "gamma": 1.0, "n_steps": 8}),
+    "dqn": (DQN, SharedQPolicy, _DQN),
+}
+
+
+class ScaledRewards(VecEnvWrapper):
+    """A round moves the error by about `1/horizon`, too little for a critic to fit. A constant
+    factor fixes that and, unlike running normalisation, leaves nothing to save."""
+
+    def __init__(self, env: VecEnv, horizon: int) -> None:
+        super().__init__(env)
+        self.factor = np.float32(np.sqrt(horizon))
+
+    def reset(self) -> Any:
+        return self.venv.reset()
+
+    def step_wait(self) -> VecEnvStepReturn:
+        observations, rewards, ended, infos = self.venv.step_wait()
+        return observations, rewards * self.factor, ended, infos
+
+
+def build_model(recipe: Recipe, env: VecEnv, seed: int) -> BaseAlgorithm:
+    algorithm, policy, defaults = DEFAULTS[recipe.algo]
+    options = defaults | recipe.hyperparameters
+    stored = options.get("buffer_size") or options["n_steps"] * recipe.num_envs
+    if stored * np.prod(env.observation_space.shape or 1) > MAX_ROLLOUT_FLOATS:
+        raise InputError(
+            f"n={recipe.n} is too large to keep {stored:,} observations for training: train at a "
+            "smaller n, since the agent then plays at any"
+        )
+    rate = options.pop("learning_rate")
+    try:
+        return algorithm(
+            policy,
+            ScaledRewards(env, recipe.horizon),
+            learning_rate=LinearSchedule(rate, rate / 20, 1.0),
+            policy_kwargs={"width": recipe.width},
+            seed=seed,
+            device="cpu",
+            **options,
+        )
+    except (TypeError, AssertionError) as error:
+        raise InputError(f"{recipe.algo} refuses its hyperparameters: {error}") from error
+
+
+def load_model(path: Path) -> BaseAlgorithm:
+    """Unpickle a model that SB3 saved, whichever of the algorithms it was."""
+    if not path.is_file():
+        raise InputError(f"there is no file {path}")
+    policy = (load_from_zip_file(path, device="cpu")[0] or {})["policy_class"]
+    recurrent = issubclass(policy, RecurrentActorCriticPolicy)
+    algorithm: Any = DQN if issubclass(policy, DQNPolicy) else RecurrentPPO if recurrent else PPO
+    return algorithm.load(path, device="cpu")

@@ -1,0 +1,52 @@
+"""Judging a finished run beside the analytic players, on episodes that training never saw."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from tqm_gym.adversaries import SCRIPTED
+from tqm_gym.envs.plots import new_plot, plot_result, save_plot
+from tqm_gym.envs.rendering import ESTIMATE, SAMPLE, TRUTH
+from tqm_gym.game.play import play
+from tqm_gym.learning.recipe import Recipe
+
+LEARNED = "learned"
+RIVAL_ESTIMATORS = "isotonic", "exp3", "exp3-plus"
+EPISODES_PER_VALIDATION_EPISODE = 4
+
+
+def evaluate(recipe: Recipe, opponent: Any, folder: Path) -> dict[str, Any]:
+    """Score the best checkpoint and its rivals on the same seeds, and plot one of its games."""
+    episodes = EPISODES_PER_VALIDATION_EPISODE * recipe.validation_episodes
+    game = recipe.game(opponent) | {"episodes": episodes, "seed": recipe.seed}
+    rivals: Sequence[str] = SCRIPTED
+    if recipe.role == "estimator":
+        rivals = (*RIVAL_ESTIMATORS, "mw") if (recipe.k or 1) > 1 else RIVAL_ESTIMATORS
+    players = {LEARNED: folder.resolve(), **{name: name for name in rivals}}
+    results = {name: play(**game, **{recipe.role: player}) for name, player in players.items()}
+    learned = results[LEARNED]
+    plot_result(learned, f"learned {recipe.role} vs {recipe.opponent_name}", folder / "cdf.png")
+    return {
+        "n": recipe.n,
+        "k": learned.k,
+        "horizon": recipe.horizon,
+        "episodes": episodes,
+        "ks_error": learned.error.mean,
+        "errors": {name: result.error._asdict() for name, result in results.items()},
+        "bound": learned.guarantee.bound(recipe.horizon),
+        "guarantee": str(learned.guarantee),
+    }
+
+
+def plot_curve(
+    recipe: Recipe, curve: Sequence[tuple[int, float]], evaluation: dict[str, Any], path: Path
+) -> None:
+    axes = new_plot(f"{recipe.algo} {recipe.role} vs {recipe.opponent_name}")
+    axes.plot(*zip(*curve, strict=True), "o-", ms=3, color=ESTIMATE, label="learned (validation)")
+    rivals = {name: e["mean"] for name, e in evaluation["errors"].items() if name != LEARNED}
+    best = (max if recipe.role == "adversary" else min)(rivals, key=rivals.__getitem__)
+    axes.axhline(rivals[best], color=TRUTH, ls=":", label=f"best analytic {recipe.role}: {best}")
+    if evaluation["bound"] is not None and evaluation["bound"] < 0.5:
+        axes.axhline(evaluation["bound"], color=SAMPLE, ls="--", label="guarantee")
+    axes.set(xlabel="training steps", ylabel="KS error", ylim=(0, None))
+    save_plot(axes, path)

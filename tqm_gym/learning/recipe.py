@@ -1,0 +1,111 @@
+"""Everything it takes to repeat a training run, and its file, `recipe.toml`."""
+
+import tomllib
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+from tqm_gym.adversaries.data import Recording, bin_column, read_column
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.limits import MAX_BATCH, MAX_HORIZON, one_of, whole
+from tqm_gym.game.registry import label
+from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
+from tqm_gym.game.storage import STAMP, PathLike, check_stamp, stamped
+
+ALGORITHMS = ("ppo", "a2c", "dqn", "recurrent-ppo")
+DEFAULT_OPPONENTS = {"adversary": "mw", "estimator": "mixed"}
+SPLITS = {"training": (0.0, 0.6), "validation": (0.6, 0.8), "evaluation": (0.8, 1.0)}
+BINNING = ("low", "high", "scale")
+MAX_TIMESTEPS = 10**12
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """`data` holds the arguments of `load_csv`; `hyperparameters` those of the SB3 algorithm."""
+
+    role: str = "adversary"
+    opponent: Any = None
+    algo: str = "ppo"
+    n: int = DEFAULT_N
+    k: int | None = None
+    horizon: int = DEFAULT_HORIZON
+    readout: str = "isotonic"
+    timesteps: int = 600_000
+    seed: int = 0
+    num_envs: int = 32
+    width: int = 32
+    checkpoints: int = 20
+    validation_episodes: int = 64
+    opponent_kwargs: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, Any] = field(default_factory=dict)
+    hyperparameters: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        one_of("role", self.role, DEFAULT_OPPONENTS)
+        one_of("algo", self.algo, ALGORITHMS)
+        one_of("readout", self.readout, ("isotonic", "bounds"))
+        Settings(self.n, self.k, whole("horizon", self.horizon, 1, MAX_HORIZON))
+        whole("timesteps", self.timesteps, 1, MAX_TIMESTEPS)
+        whole("seed", self.seed, 0, 2**63 - 1)
+        whole("width", self.width, 1, 4096)
+        for name in "num_envs", "checkpoints", "validation_episodes":
+            whole(name, getattr(self, name), 1, MAX_BATCH)
+        if self.data and (self.role != "estimator" or self.opponent is not None):
+            raise InputError(
+                "--data is the estimator's opponent: use --role estimator, no --opponent"
+            )
+        if self.opponent is None and not self.data:
+            object.__setattr__(self, "opponent", DEFAULT_OPPONENTS[self.role])
+        if self.algo == "dqn" and self.role == "estimator" and (self.k or 1) > 1:
+            raise InputError(f"dqn picks one action, so it cannot make k={self.k} queries: use ppo")
+
+    @property
+    def opponent_name(self) -> str:
+        return Path(self.data["path"]).name if self.data else label(self.opponent)
+
+    def recording(self) -> Recording:
+        """Bin the data. The default range comes from the training rows alone."""
+        column = read_column(**{k: v for k, v in self.data.items() if k not in BINNING})
+        binning = {key: value for key, value in self.data.items() if key in BINNING}
+        rows = len(column.values)
+        if (
+            min(int(end * rows) - int(start * rows) for start, end in SPLITS.values())
+            < self.horizon
+        ):
+            raise InputError(
+                f"{rows} rows are too few for horizon={self.horizon}: a fifth of the file is held "
+                "out for evaluation and must fill an episode, so lower --horizon"
+            )
+        return bin_column(column, self.n, fit_rows=int(SPLITS["training"][1] * rows), **binning)
+
+    def opponents(self) -> dict[str, Any]:
+        """Return the opponent for each of `SPLITS`. Data is split by time, earliest first."""
+        if not self.data:
+            return dict.fromkeys(SPLITS, self.opponent)
+        samples = self.recording().samples
+        rows = len(samples)
+        return {name: samples[int(a * rows) : int(b * rows)] for name, (a, b) in SPLITS.items()}
+
+    def game(self, opponent: Any) -> dict[str, Any]:
+        """Return the arguments that `play` and the env share, but for the learner itself."""
+        other = "estimator" if self.role == "adversary" else "adversary"
+        sizes = {"n": self.n, "horizon": self.horizon} | ({"k": self.k} if self.k else {})
+        return sizes | {other: opponent, f"{other}_kwargs": self.opponent_kwargs}
+
+    def to_toml(self) -> str:
+        import tomli_w  # Part of the train extra, as is everything that writes a recipe.
+
+        named = replace(self, opponent=None if self.data else self.opponent_name)
+        settings = {key: value for key, value in asdict(named).items() if value not in (None, {})}
+        return tomli_w.dumps(stamped("recipe", settings))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Recipe":
+        try:
+            record = tomllib.loads(Path(path).read_text(encoding="utf-8-sig"))
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {error}") from error
+        settings = {k: v for k, v in check_stamp(path, "recipe", record).items() if k not in STAMP}
+        for key in settings:
+            one_of(f"setting in {path},", key, [known.name for known in fields(cls)])
+        return cls(**settings)

@@ -1,0 +1,94 @@
+"""A training run on disk. Every file is replaced atomically, and none is a pickle."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field
+from importlib import metadata
+from pathlib import Path
+from platform import python_version
+from typing import Any
+
+import torch
+from filelock import FileLock, Timeout
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.storage import load_arrays, save_arrays, save_json, write_atomically
+from tqm_gym.learning.recipe import Recipe
+from tqm_gym.policies.zoo import CARD, RECIPE, WEIGHTS
+
+LATEST = "latest.npz"
+LOCK = ".lock"
+PACKAGES = "tqm-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "sb3-contrib", "torch"
+
+
+@dataclass
+class Progress:
+    """`curve` has the step and the validation error of each checkpoint."""
+
+    steps: int = 0
+    seconds: float = 0.0
+    curve: list[tuple[int, float]] = field(default_factory=list)
+    best: tuple[int, float] | None = None
+
+
+class RunFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.weights = path / WEIGHTS
+
+    @contextmanager
+    def claim(self) -> Iterator[None]:
+        """Hold the folder for one trainer, which may not start over on top of anything."""
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            lock = FileLock(self.path / LOCK)
+            lock.acquire(blocking=False)
+        except Timeout:
+            raise InputError(f"another process is training in {self.path}") from None
+        except OSError as error:
+            raise InputError(f"cannot write to {self.path}: {error.strerror}") from error
+        try:
+            yield
+        finally:
+            lock.release()
+
+    def check_free(self) -> None:
+        if self.path.is_dir() and any(entry.name != LOCK for entry in self.path.iterdir()):
+            raise InputError(f"{self.path} is not empty: pass --resume, or choose another --out")
+
+    def write_recipe(self, recipe: Recipe) -> None:
+        write_atomically(self.path / RECIPE, recipe.to_toml())
+
+    def write_card(self, recipe: Recipe, progress: Progress, evaluation: Any = None) -> None:
+        versions = {"python": python_version()} | {
+            name: metadata.version(name) for name in PACKAGES
+        }
+        about = {"role": recipe.role, "opponent": recipe.opponent_name, "seed": recipe.seed}
+        card = about | asdict(progress) | {"evaluation": evaluation, "versions": versions}
+        save_json(self.path / CARD, "card", card)
+
+    def save_latest(self, model: BaseAlgorithm, progress: Progress) -> None:
+        tensors = {f"policy/{name}": value for name, value in model.policy.state_dict().items()}
+        for index, moments in model.policy.optimizer.state_dict()["state"].items():
+            tensors |= {f"optimizer/{index}/{name}": value for name, value in moments.items()}
+        arrays = {name: value.numpy() for name, value in tensors.items()}
+        save_arrays(self.path / LATEST, "checkpoint", asdict(progress), arrays)
+
+    def restore_latest(self, model: BaseAlgorithm) -> Progress:
+        """Load the latest checkpoint. A run killed before its first one starts from step 0."""
+        if not (self.path / LATEST).exists():
+            return Progress()
+        header, arrays = load_arrays(self.path / LATEST, "checkpoint")
+        weights: dict[str, torch.Tensor] = {}
+        optimizer = model.policy.optimizer.state_dict()
+        for key, array in arrays.items():
+            *owner, name = key.split("/")
+            into = (
+                weights if owner == ["policy"] else optimizer["state"].setdefault(int(owner[1]), {})
+            )
+            into[name] = torch.from_numpy(array)
+        model.policy.load_state_dict(weights)
+        model.policy.optimizer.load_state_dict(optimizer)
+        model.num_timesteps = header["steps"]
+        return Progress(header["steps"], header["seconds"], header["curve"], header["best"])

@@ -1,0 +1,130 @@
+"""The training loop: learn, validate, and keep the best and the latest checkpoint."""
+
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import torch
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.logger import configure
+from tqdm import tqdm
+
+from tqm_gym.envs import ENV_IDS
+from tqm_gym.game.play import play
+from tqm_gym.game.randomness import Purpose, derive_seeds
+from tqm_gym.learning import make_sb3_vec_env
+from tqm_gym.learning.algorithms import build_model
+from tqm_gym.learning.evaluation import evaluate, plot_curve
+from tqm_gym.learning.recipe import Recipe
+from tqm_gym.learning.run_folder import Progress, RunFolder
+from tqm_gym.policies.agent import Agent
+
+
+class Checkpoints(BaseCallback):
+    def __init__(
+        self, recipe: Recipe, opponent: Any, folder: RunFolder, progress: Progress, bar: tqdm
+    ) -> None:
+        super().__init__()
+        self.recipe, self.opponent, self.folder = recipe, opponent, folder
+        self.progress, self.bar = progress, bar
+        self.clock = time.monotonic()
+        self.sign = 1 if recipe.role == "adversary" else -1
+
+    def _on_step(self) -> bool:
+        return True
+
+    def _on_rollout_start(self) -> None:
+        steps, recipe = self.model.num_timesteps, self.recipe
+        self.bar.update(min(steps, recipe.timesteps) - self.bar.n)
+        interval = recipe.timesteps / recipe.checkpoints
+        if not self.progress.curve or steps // interval > self.progress.steps // interval:
+            self.checkpoint()
+
+    def _on_training_end(self) -> None:
+        self.bar.update(self.recipe.timesteps - self.bar.n)
+        self.checkpoint()
+
+    def checkpoint(self) -> None:
+        progress, steps = self.progress, self.model.num_timesteps
+        error, agent = self.validate()
+        if progress.best is None or self.sign * error >= self.sign * progress.best[1]:
+            agent.save(self.folder.weights)
+            progress.best = steps, error
+        progress.curve.append((steps, error))
+        progress.steps = steps
+        progress.seconds += time.monotonic() - self.clock
+        self.clock = time.monotonic()
+        self.folder.save_latest(self.model, progress)
+        self.folder.write_card(self.recipe, progress)
+        self.logger.record("validation/ks_error", error)
+        self.logger.dump(steps)
+        self.bar.set_postfix_str(f"error {error:.4f}, best {progress.best[1]:.4f}")
+
+    def validate(self) -> tuple[float, Agent]:
+        """Score the policy both sampled and greedy, on seeds of its own, and keep the better."""
+        recipe, policy = self.recipe, self.model.policy
+        (seed,) = derive_seeds(recipe.seed, Purpose.VALIDATION, 1)
+        game = recipe.game(self.opponent) | {"seed": seed, "episodes": recipe.validation_episodes}
+        agent = Agent(recipe.role, policy.arrays(), True, recipe.k or 1, recipe.readout)  # type: ignore[operator]
+        # Action values are no probabilities, so DQN is only ever greedy.
+        agents = [agent] if recipe.algo == "dqn" else [agent, replace(agent, greedy=False)]
+        scores = [(play(**game, **{recipe.role: one}).error.mean, one) for one in agents]
+        return max(scores, key=lambda score: self.sign * score[0])
+
+
+def run(recipe: Recipe, out: Path, resume: bool, show_progress: bool) -> dict[str, Any]:
+    folder = RunFolder(out)
+    if not resume:
+        folder.check_free()
+    # The layers are too small for a second thread to help, and one thread repeats exactly.
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        return _run(recipe, folder, resume, show_progress)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _run(recipe: Recipe, folder: RunFolder, resume: bool, show_progress: bool) -> dict[str, Any]:
+    # Whatever is wrong with the recipe shows here, before the folder is touched.
+    opponents = recipe.opponents()
+    game = recipe.game(opponents["training"])
+    game |= {"readout": recipe.readout} if recipe.role == "estimator" else {}
+    env = make_sb3_vec_env(ENV_IDS[recipe.role], recipe.num_envs, **game)
+    model = build_model(recipe, env, _seed_at(recipe, 0))
+
+    with folder.claim():
+        if not resume:
+            folder.check_free()  # Another trainer may have come and gone since the first look.
+        progress = folder.restore_latest(model)
+        folder.write_recipe(recipe)
+        if progress.steps < recipe.timesteps:
+            model.set_random_seed(_seed_at(recipe, progress.steps))
+            model.set_logger(configure(str(folder.path / "tensorboard"), ["tensorboard"]))
+            title = f"{recipe.algo} {recipe.role} vs {recipe.opponent_name}"
+            bar = tqdm(
+                desc=title,
+                total=recipe.timesteps,
+                initial=progress.steps,
+                unit="step",
+                unit_scale=True,
+                disable=not show_progress,
+            )
+            checkpoints = Checkpoints(recipe, opponents["validation"], folder, progress, bar)
+            try:
+                model.learn(
+                    recipe.timesteps - progress.steps, checkpoints, reset_num_timesteps=False
+                )
+            finally:
+                bar.close()
+                model.logger.close()
+        evaluation = evaluate(recipe, opponents["evaluation"], folder.path)
+        plot_curve(recipe, progress.curve, evaluation, folder.path / "curve.png")
+        folder.write_card(recipe, progress, evaluation)
+    return {"out": str(folder.path), "steps": progress.steps, **evaluation}
+
+
+def _seed_at(recipe: Recipe, steps: int) -> int:
+    """A resumed run must not replay the episodes that it began with."""
+    return derive_seeds(recipe.seed ^ (steps << 24) % 2**64, Purpose.TRAINING, 1)[0] >> 32

@@ -1,0 +1,151 @@
+"""Players as policies with SB3's `predict`. A policy sees observations and nothing else."""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from tqm_gym.envs.roles import Setup
+from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
+from tqm_gym.game.checks import reals
+from tqm_gym.game.compiled import Floats, Ints, Observation
+from tqm_gym.game.errors import InputError, OrderError
+from tqm_gym.game.estimator import Algorithm, EstimatorBatch
+from tqm_gym.game.plain import step_functions
+from tqm_gym.game.randomness import ADVERSARY, ESTIMATOR, Purpose, draw_keys, key_source
+from tqm_gym.game.views import CHANNELS, EstimatorSees
+from tqm_gym.policies.agent import Agent
+
+PROGRESS = EstimatorSees.PROGRESS  # The same channel for both roles.
+
+
+class Policy(ABC):
+    def __init__(self, setup: Setup, seed: int | None) -> None:
+        self.setup = setup
+        self.source = key_source(seed, Purpose.POLICY)
+        self._state: Any = None
+
+    def predict(
+        self,
+        observation: Any,
+        state: Any = None,
+        episode_start: Any = None,
+        deterministic: bool = False,
+    ) -> tuple[Any, Any]:
+        """Return the action for one observation or a batch, and the state to pass next time.
+
+        Without `state` the policy carries on from its last call. `episode_start` is not needed,
+        since the observation shows the round. `deterministic` makes a trained agent take its best
+        action; an analytic player keeps the coin flips that its guarantee rests on.
+        """
+        observation = reals("the observation", observation, None, low=-1).astype(np.float32)
+        shape = len(CHANNELS[self.setup.role]), self.setup.settings.n
+        if observation.ndim not in (1, 2) or observation.shape[-1] != np.prod(shape):
+            raise InputError(f"this env's observations have {np.prod(shape)} entries")
+        views = observation.reshape(-1, *shape)
+        state = self._state if state is None else state
+        actions, self._state = self.decide(views, state, deterministic)
+        if observation.ndim == 2:
+            return actions, self._state
+        if isinstance(actions, dict):
+            return {key: value[0] for key, value in actions.items()}, self._state
+        return actions[0], self._state
+
+    @abstractmethod
+    def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
+        """Return a batch of actions and the new state."""
+
+    def query_action(self, queries: Ints, estimates: Floats) -> Any:
+        query = queries[:, 0] if self.setup.settings.k == 1 else queries
+        if self.setup.readout == "agent":
+            return {"query": query, "estimate": estimates.astype(np.float64)}
+        return query
+
+    def move_action(self, moves: Moves) -> Any:
+        if self.setup.samples == "cdf":
+            functions = moves if moves.ndim == 3 else step_functions(moves, self.setup.settings.n)
+            return (2 * functions[:, 0] - 1).astype(np.float32)
+        if moves.ndim == 3:
+            raise InputError('this adversary plays functions: make the env with samples="cdf"')
+        return moves[:, 0]
+
+    def check_round(self, views: Observation, t: int | None, games: int | None) -> None:
+        """Refuse a batch that is not the one being followed, at round `t`."""
+        expected = t and np.float32(t / (self.setup.settings.horizon or 1))
+        if len(views) != games or (views[:, PROGRESS, 0] != expected).any():
+            raise OrderError(
+                "an analytic policy must see every observation of an episode once and in order, "
+                "and the envs of a batch must start together"
+            )
+
+
+def starts(views: Observation) -> bool:
+    return not views[:, PROGRESS, 0].any()
+
+
+class EstimatorPolicy(Policy):
+    """Runs an estimator, reading its answers from the `last_answer` channel."""
+
+    def __init__(self, algorithm: Algorithm, setup: Setup, seed: int | None) -> None:
+        super().__init__(setup, seed)
+        self.algorithm = algorithm
+
+    def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
+        if starts(views):
+            batch: EstimatorBatch = self.algorithm.start(len(views))
+            batch.reset(draw_keys(self.source, len(views))[:, ESTIMATOR])
+        else:
+            batch = state
+            self.check_round(views, batch and batch.t + 1, batch and len(batch.estimates))
+            heard = views[:, EstimatorSees.LAST_ANSWER]
+            answers = np.take_along_axis(heard, self._asked(batch, batch.algorithm.k), axis=1)
+            if (answers[batch.exchange.asked[:, 0] > 0] < 0).any():
+                raise OrderError("the env was not stepped with the action that this policy gave")
+            batch.exchange.answers[:] = answers
+            batch.update()
+        estimates = batch.estimate() if self.setup.readout == "agent" else batch.estimates
+        batch.query()
+        return self.query_action(self._asked(batch, self.setup.settings.k or 1), estimates), batch
+
+    @staticmethod
+    def _asked(batch: EstimatorBatch, k: int) -> Ints:
+        """Return the pending queries, with the last one repeated to fill `k` places."""
+        places = np.minimum(np.arange(k), np.maximum(batch.exchange.asked - 1, 0))
+        return np.take_along_axis(batch.exchange.queries, places, axis=1)
+
+
+class AdversaryPolicy(Policy):
+    def __init__(self, strategy: Strategy, setup: Setup, seed: int | None) -> None:
+        super().__init__(setup, seed)
+        self.strategy = strategy
+
+    def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
+        if starts(views):
+            batch: AdversaryBatch = self.strategy.start(len(views))
+            batch.reset(draw_keys(self.source, len(views))[:, ADVERSARY])
+            t = 0
+        else:
+            batch, t = state or (None, None)
+            self.check_round(views, t, batch and batch.games)
+        if t == self.setup.settings.horizon:  # A vector env's restarting step ignores its action.
+            return self.move_action(np.zeros((len(views), 1), np.int64)), (batch, t)
+        return self.move_action(batch.move(t, 1, views)), (batch, t + 1)
+
+
+class TrainedPolicy(Policy):
+    def __init__(self, agent: Agent, setup: Setup, seed: int | None) -> None:
+        super().__init__(setup, seed)
+        self.agent = agent
+
+    def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
+        if state is not None:
+            going_on = views[:, PROGRESS, :1] > 0
+            state = tuple(part * going_on for part in state) if going_on.any() else None
+        agent = replace(self.agent, greedy=True) if deterministic else self.agent
+        if agent.role == "adversary":
+            moves, state = agent.act(views, state, self.source.random((len(views), 1)))
+            return self.move_action(moves), state
+        coins = self.source.random((len(views), self.setup.settings.k or 1))
+        queries, state = agent.act(views, state, coins)
+        return self.query_action(queries, views[:, EstimatorSees.ESTIMATE]), state

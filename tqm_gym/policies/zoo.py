@@ -1,0 +1,54 @@
+"""Finding trained agents: the shipped ones by name, and any other by its path."""
+
+import os
+from functools import partial
+from importlib import resources
+from pathlib import Path
+from typing import Any
+
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.registry import Factory
+from tqm_gym.policies.agent import Actor, Agent, Predictor, as_adversary, as_estimator
+
+WEIGHTS, CARD, RECIPE = "weights.npz", "card.json", "recipe.toml"
+
+
+def shipped_folders() -> dict[str, Path]:
+    """A wheel holds `agents/` as `tqm_gym/shipped`; a checkout keeps it beside the package."""
+    package = Path(str(resources.files("tqm_gym")))
+    root = package / "shipped" if (package / "shipped").is_dir() else package.parent / "agents"
+    return {path.parent.name: path.parent for path in sorted(root.glob(f"*/{WEIGHTS}"))}
+
+
+def shipped_names(role: str) -> list[str]:
+    folders = shipped_folders().items()
+    return [name for name, folder in folders if Agent.load(folder / WEIGHTS).role == role]
+
+
+def find_agent(role: str, player: Any) -> Agent | None:
+    """Return the trained agent that `player` stands for, if it stands for one."""
+    if isinstance(player, Agent):
+        agent = player
+    elif isinstance(player, str | os.PathLike):
+        path = shipped_folders().get(str(player), Path(player))
+        if path.suffix != ".npz" and not os.path.isdir(path):  # noqa: PTH112 (never raises)
+            return None
+        if path.is_dir() and not (path / WEIGHTS).is_file():
+            raise InputError(f"{path} is not a training run: it has no {WEIGHTS}")
+        agent = Agent.load(path / WEIGHTS if path.is_dir() else path)
+    else:
+        return None
+    if agent.role != role:
+        raise InputError(f"{player!s:.200} was trained as an {agent.role}, not as an {role}")
+    return agent
+
+
+def seat(role: str, actor: Actor) -> Factory:
+    return partial(as_adversary if role == "adversary" else as_estimator, actor)
+
+
+def find_trained(role: str, player: Any) -> Factory | None:
+    if hasattr(player, "predict"):
+        return seat(role, Predictor(player))
+    agent = find_agent(role, player)
+    return None if agent is None else seat(role, agent)
