@@ -4,10 +4,13 @@ Importing this package registers `TQM-Estimator-v0` and `TQM-Adversary-v0` with 
 names below are the public API; the subpackages behind them may change.
 """
 
-from tqm_gym import estimators  # noqa: F401 (it fills ESTIMATORS)
 from tqm_gym.adversaries.data import load_csv
 from tqm_gym.adversaries.hard import decode_theta
+from tqm_gym.analysis.attack import attack
+from tqm_gym.analysis.best_response import exp3_best_response
+from tqm_gym.analysis.search import beam_search, exact_worst_case
 from tqm_gym.envs import parallel_env
+from tqm_gym.estimators.mw import hedge_bound
 from tqm_gym.game.ask_tell import Estimator, load_estimator, make_estimator
 from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.play import Result, play
@@ -28,7 +31,12 @@ __all__ = [
     "OrderError",
     "Recipe",
     "Result",
+    "attack",
+    "beam_search",
     "decode_theta",
+    "exact_worst_case",
+    "exp3_best_response",
+    "hedge_bound",
     "load_csv",
     "load_estimator",
     "make_estimator",

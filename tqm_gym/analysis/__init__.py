@@ -1,0 +1,1 @@
+"""Ground truth, checks of the paper's claims, attacks and the benchmark."""

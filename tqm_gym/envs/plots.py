@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from tqm_gym.adversaries.data import Recording
 from tqm_gym.envs.rendering import draw_cdfs
+from tqm_gym.game.errors import InputError
 from tqm_gym.game.limits import one_of
 from tqm_gym.game.play import Result
 from tqm_gym.game.storage import PathLike, write_atomically
@@ -25,12 +26,24 @@ def plot_format(path: PathLike) -> str:
     return one_of("plot format", Path(path).suffix.lower(), (".png", ".svg", ".pdf"))[1:]
 
 
-def save_plot(axes: Axes, path: PathLike) -> None:
-    axes.legend(frameon=False)
+def check_destination(path: Path) -> None:
+    """Refuse a plot that could not be saved, before the work that it would show."""
+    plot_format(path)
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: there is no folder {path.parent}")
+
+
+def render_plot(axes: Axes, kind: str) -> bytes:
     figure, buffer = axes.figure, io.BytesIO()
     assert isinstance(figure, Figure)
-    figure.savefig(buffer, format=plot_format(path))
-    write_atomically(path, buffer.getvalue())
+    for text in figure.legend(loc="outside lower center", ncols=4, frameon=False).get_texts():
+        text.set_parse_math(False)
+    figure.savefig(buffer, format=kind)
+    return buffer.getvalue()
+
+
+def save_plot(axes: Axes, path: PathLike) -> None:
+    write_atomically(path, render_plot(axes, plot_format(path)))
 
 
 def plot_result(result: Result, title: str, path: PathLike, data: Recording | None = None) -> None:

@@ -20,7 +20,7 @@ Flags = NDArray[np.bool_]
 
 
 class BatchedEnv(Face, VectorEnv[Observation, Any, Any]):
-    """Takes a single env's arguments, and `autoreset_mode`. All its games start and end together."""
+    """Takes a single env's arguments, and `autoreset_mode`. Its games start and end together."""
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
     role: str

@@ -118,13 +118,13 @@ def named_arrays(state: Any, path: str = "") -> Iterator[tuple[str, NDArray[Any]
 
 
 def refill(batch: State, state: State) -> None:
-    """Set every game of a batch to `state`, in place."""
+    """Overwrite a batch in place, with one game's state or with another batch."""
     for (_, rows), (_, array) in zip(named_arrays(batch), named_arrays(state), strict=True):
         rows[:] = array
 
 
-def row(batch: State, game: int) -> State:
-    """View one game of a batch."""
+def row(batch: State, game: int | Ints) -> State:
+    """View one game of a batch. In Python, `game` may also list several."""
     return _map_arrays(batch, lambda array: array[game])
 
 

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from tqm_gym.game.checks import check_budget
-from tqm_gym.game.compiled import Floats, Keys, bind, kernel, refill, row, stack
+from tqm_gym.game.compiled import Floats, Ints, Keys, bind, kernel, refill, row, stack
 from tqm_gym.game.errors import InputError
 from tqm_gym.game.limits import fraction
 from tqm_gym.game.randomness import Stream
@@ -78,6 +78,13 @@ class EstimatorBatch:
         self.stream.seed(keys)
         self.exchange.asked[:] = 0
         self.t = 0
+
+    def branch(self, games: Ints) -> "EstimatorBatch":
+        """Return a new batch of copies of these games, between rounds. A game may repeat."""
+        twin = self.algorithm.start(len(games))
+        refill(twin.state, row(self.state, games))
+        twin.stream.word[:], twin.t = self.stream.word[games], self.t
+        return twin
 
     def before_query(self) -> None:
         """Hook: put the coming queries in the state."""

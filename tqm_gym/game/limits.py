@@ -37,7 +37,7 @@ def check_batch(name: str, games: object, width: int) -> int:
     games = whole(name, games, 1, MAX_BATCH)
     if games * width > MAX_CELLS:
         raise InputError(
-            f"{name}={games:,} of {width:,} entries each is past the limit of {MAX_CELLS:,} in all: "
+            f"{name}={games:,} of {width:,} entries each is past the limit of {MAX_CELLS:,}: "
             f"use {name}<={MAX_CELLS // width:,}"
         )
     return games

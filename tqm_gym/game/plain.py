@@ -83,6 +83,12 @@ class PlainEstimators(EstimatorBatch):
         super().reset(keys)
         self.players = _new_players(self.new_player, keys)
 
+    def branch(self, games: Ints) -> EstimatorBatch:
+        twin = super().branch(games)
+        assert isinstance(twin, PlainEstimators)
+        twin.players = [copy.deepcopy(self.players[game]) for game in games]
+        return twin
+
     def before_query(self) -> None:
         for game, player in enumerate(self.players):
             queries = integers("the query", player.query(), self.algorithm.n - 1).ravel()

@@ -7,8 +7,7 @@ import numpy as np
 
 from tqm_gym.game.adversary import Moves, Strategy
 from tqm_gym.game.compiled import Floats, Keys
-from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import check_batch, fraction
+from tqm_gym.game.limits import MAX_CELLS, check_batch, fraction, whole
 from tqm_gym.game.match import Match
 from tqm_gym.game.plain import step_functions
 from tqm_gym.game.randomness import ADVERSARY, Purpose, draw_keys, key_source
@@ -31,6 +30,7 @@ class Result:
     guarantee: Guarantee
     bands: Floats | None = None  # (episodes, 2, n), when `delta` is given and there is a band.
     samples: Moves | None = None  # When `record` is set.
+    curves: Floats | None = None  # (episodes, curve), when `curve` is set.
 
     @property
     def error(self) -> Interval:
@@ -53,6 +53,7 @@ def play(
     noise_pattern: str = "random",
     delta: float | None = None,
     record: bool = False,
+    curve: int = 0,
 ) -> Result:
     """Play `episodes` games and return their KS errors, estimates and true CDFs.
 
@@ -68,6 +69,7 @@ def play(
             `"alternating"`, `"high"` or `"low"`.
         delta: also return the estimator's band at this level.
         record: also return the moves that the adversary made.
+        curve: also return the error after this many evenly spaced rounds.
     """
     # A recording says how long it is, and for how many thresholds it was made.
     recording = ADVERSARIES.find(adversary) if not isinstance(adversary, Strategy) else None
@@ -78,7 +80,7 @@ def play(
     if horizon is None and "epsilon" not in (estimator_kwargs or {}):
         horizon = DEFAULT_HORIZON
     settings = Settings(n, k, horizon, noise, noise_pattern)
-    check_batch("episodes", episodes, settings.n)
+    check_batch("episodes", episodes, max(settings.n, whole("curve", curve, 0, MAX_CELLS)))
     if delta is not None:
         fraction("delta", delta)
 
@@ -92,35 +94,38 @@ def play(
     keys = draw_keys(key_source(seed, Purpose.PLAY), episodes)
     at_once = max(1, CELLS_AT_ONCE // max(settings.n, algorithm.k))
     parts = [
-        _play_batch(settings, algorithm, strategy, keys[first : first + at_once], delta, record)
-        for first in range(0, episodes, at_once)
+        _play_batch(Match(settings, algorithm, len(some)), strategy, some, delta, record, curve)
+        for some in np.split(keys, range(at_once, episodes, at_once))
     ]
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     return Result(k=algorithm.k, horizon=rounds, guarantee=algorithm.guarantee, **joined)
 
 
 def _play_batch(
-    settings: Settings,
-    algorithm: Algorithm,
-    strategy: Strategy,
-    keys: Keys,
-    delta: float | None,
-    record: bool,
+    match: Match, strategy: Strategy, keys: Keys, delta: float | None, record: bool, curve: int
 ) -> dict[str, Any]:
-    match, adversary = Match(settings, algorithm, len(keys)), strategy.start(len(keys))
+    adversary = strategy.start(len(keys))
     match.reset(keys)
     adversary.reset(keys[:, ADVERSARY])
-    played = []
-    while remaining := match.horizon - match.estimator.t:
-        moves = match.advance(adversary, remaining)
-        if record:
-            played.append(moves)
-    part: dict[str, Any] = {"errors": match.score()}
-    part.update(estimates=match.estimator.estimates, cdfs=match.referee.cdf)
+    played, errors = [], []
+    for stop in curve_rounds(match.horizon, max(curve, 1)):
+        while remaining := stop - match.estimator.t:
+            moves = match.advance(adversary, remaining)
+            if record:
+                played.append(moves)
+        errors.append(match.score().copy())
+    part = {"errors": errors[-1], "estimates": match.estimator.estimates, "cdfs": match.referee.cdf}
+    if curve:
+        part["curves"] = np.stack(errors, axis=1)
     if delta is not None and match.estimator.has_band:
         part["bands"] = np.stack(match.estimator.band(delta), axis=1)
     if record:
         if any(moves.ndim == 3 for moves in played):
-            played = [m if m.ndim == 3 else step_functions(m, settings.n) for m in played]
+            played = [m if m.ndim == 3 else step_functions(m, match.n) for m in played]
         part["samples"] = np.concatenate(played, axis=1)
     return part
+
+
+def curve_rounds(horizon: int, points: int) -> list[int]:
+    """Return evenly spaced rounds that end at the horizon."""
+    return [-(-horizon * point // points) for point in range(1, points + 1)]

@@ -38,6 +38,20 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
             partial.unlink()
 
 
+def make_folder(path: PathLike) -> Path:
+    try:
+        Path(path).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot make the folder {path}: {error.strerror}") from error
+    return Path(path)
+
+
+def make_empty_folder(path: PathLike) -> Path:
+    if any(make_folder(path).iterdir()):
+        raise InputError(f"{path} is not empty: choose another --out")
+    return Path(path)
+
+
 def to_json(value: Any) -> str:
     """Write strict JSON, with NumPy values as plain ones and NaN as null."""
     loose = json.dumps(value, default=lambda item: np.asarray(item).tolist())

@@ -92,11 +92,16 @@ class Recipe:
         sizes = {"n": self.n, "horizon": self.horizon} | ({"k": self.k} if self.k else {})
         return sizes | {other: opponent, f"{other}_kwargs": self.opponent_kwargs}
 
+    def named(self) -> "Recipe":
+        """Return the recipe as its file holds it, where an opponent is only a name."""
+        return replace(self, opponent=None if self.data else self.opponent_name)
+
     def to_toml(self) -> str:
         import tomli_w  # Part of the train extra, as is everything that writes a recipe.
 
-        named = replace(self, opponent=None if self.data else self.opponent_name)
-        settings = {key: value for key, value in asdict(named).items() if value not in (None, {})}
+        settings = {
+            key: value for key, value in asdict(self.named()).items() if value not in (None, {})
+        }
         return tomli_w.dumps(stamped("recipe", settings))
 
     @classmethod

@@ -13,7 +13,7 @@ from filelock import FileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from tqm_gym.game.errors import InputError
-from tqm_gym.game.storage import load_arrays, save_arrays, save_json, write_atomically
+from tqm_gym.game.storage import load_arrays, make_folder, save_arrays, save_json, write_atomically
 from tqm_gym.learning.recipe import Recipe
 from tqm_gym.policies.zoo import CARD, RECIPE, WEIGHTS
 
@@ -39,15 +39,12 @@ class RunFolder:
 
     @contextmanager
     def claim(self) -> Iterator[None]:
-        """Hold the folder for one trainer, which may not start over on top of anything."""
+        """Hold the folder for one trainer."""
+        lock = FileLock(make_folder(self.path) / LOCK)
         try:
-            self.path.mkdir(parents=True, exist_ok=True)
-            lock = FileLock(self.path / LOCK)
             lock.acquire(blocking=False)
         except Timeout:
             raise InputError(f"another process is training in {self.path}") from None
-        except OSError as error:
-            raise InputError(f"cannot write to {self.path}: {error.strerror}") from error
         try:
             yield
         finally:
@@ -56,6 +53,17 @@ class RunFolder:
     def check_free(self) -> None:
         if self.path.is_dir() and any(entry.name != LOCK for entry in self.path.iterdir()):
             raise InputError(f"{self.path} is not empty: pass --resume, or choose another --out")
+
+    def check_same(self, recipe: Recipe) -> None:
+        """A resumed run may get longer, and must otherwise stay the run that it was."""
+        if not (self.path / RECIPE).is_file():
+            raise InputError(f"there is no run to resume in {self.path}")
+        stored = asdict(Recipe.load(self.path / RECIPE))
+        for name, value in asdict(recipe.named()).items():
+            if name != "timesteps" and value != stored[name]:
+                raise InputError(
+                    f"{self.path} has {name}={stored[name]!r}: it cannot resume with {value!r}"
+                )
 
     def write_recipe(self, recipe: Recipe) -> None:
         write_atomically(self.path / RECIPE, recipe.to_toml())

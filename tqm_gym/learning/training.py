@@ -75,7 +75,9 @@ class Checkpoints(BaseCallback):
 
 def run(recipe: Recipe, out: Path, resume: bool, show_progress: bool) -> dict[str, Any]:
     folder = RunFolder(out)
-    if not resume:
+    if resume:
+        folder.check_same(recipe)
+    else:
         folder.check_free()
     # The layers are too small for a second thread to help, and one thread repeats exactly.
     threads = torch.get_num_threads()

@@ -1,0 +1,1 @@
+"""The benchmark: a frozen suite, its cells, their scores and the report."""

@@ -1,0 +1,3 @@
+from tqm_gym.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,46 @@
+"""Running cells in parallel. Results come back as they finish, so each can be saved at once."""
+
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import joblib
+
+from tqm_gym.analysis.bench.cells import Cell, run_cell
+
+Finished = Iterator[tuple[int, dict[str, Any]]]
+
+
+def on_joblib(cells: Mapping[int, Cell], workers: int) -> Finished:
+    tasks = (joblib.delayed(run_cell)(*item, _search_path()) for item in cells.items())
+    yield from joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)(tasks)
+
+
+def on_ray(cells: Mapping[int, Cell], workers: int) -> Finished:
+    """Use the cluster that `RAY_ADDRESS` names, or else a private instance on loopback."""
+    address = os.environ.get("RAY_ADDRESS")
+    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+    if not address:
+        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system: loopback only.
+    import ray
+
+    local = {"num_cpus": workers, "num_gpus": 0, "include_dashboard": False}
+    ray.init(address or "local", log_to_driver=False, **({} if address else local))
+    try:
+        task = ray.remote(run_cell)
+        pending = [task.remote(*item, _search_path()) for item in cells.items()]
+        while pending:
+            done, pending = ray.wait(pending)
+            yield from ray.get(done)
+    finally:
+        ray.shutdown()
+
+
+def _search_path() -> list[str]:
+    """Workers must find a user's `module:Class` wherever this process would."""
+    return [str(Path(entry).resolve()) for entry in sys.path]
+
+
+BACKENDS = {"joblib": on_joblib, "ray": on_ray}

@@ -1,0 +1,51 @@
+"""The exact value of the best adaptive adversary against `exp3`, by dynamic programming."""
+
+import numpy as np
+
+from tqm_gym.analysis.search import distinct_rows
+from tqm_gym.estimators.exp3 import Exp3
+from tqm_gym.game.compiled import Ints, bind, row
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.registry import resolve_estimator
+from tqm_gym.game.settings import Settings
+
+MAX_BRANCH_CELLS = 2**24  # Branches of one round, times n.
+
+
+def _ask_as_drawn(states: Exp3, queries: Ints) -> None:
+    for game in range(len(queries)):
+        state = row(states, game)
+        queries[game, 0] = state.grid_point(state.drawn[0])
+
+
+def exp3_best_response(n: int, horizon: int, **options: float) -> float:
+    """Return the largest expected error that any adaptive adversary forces on `exp3`.
+
+    A state is the estimator's two sums, which fix its weights, and the counts behind the true
+    CDF. Going forward, each state branches on every sample and every draw. Going back, the
+    adversary takes the sample that is best on average over the draws.
+    """
+    batch = resolve_estimator("exp3", Settings(n, 1, horizon), options).start(1)
+    grid_size, counts = batch.state.grid_size, np.zeros((1, n), np.int64)
+    successors = []
+    for _ in range(horizon):
+        shape = len(counts), n + 1, grid_size
+        if np.prod(shape) * n > MAX_BRANCH_CELLS:
+            raise InputError(f"n={n} with horizon={horizon} is too large for an exact solution")
+        parents, samples, draws = np.indices(shape).reshape(3, -1)
+        batch = batch.branch(parents)
+        state, exchange = batch.state, batch.exchange
+        state.drawn[:, 0], exchange.asked[:] = draws, 1
+        bind(_ask_as_drawn, state, exchange.queries)()
+        exchange.answers[:] = samples[:, None] <= exchange.queries
+        batch.update()
+        counts = counts[parents] + (samples[:, None] <= np.arange(n))
+
+        kept, successor = distinct_rows(np.hstack([state.lower_steps, state.upper_steps, counts]))
+        batch, counts = batch.branch(kept), counts[kept]
+        successors.append(successor.reshape(shape))
+
+    values = abs(batch.estimate() - counts / horizon).max(axis=1)
+    for successor in reversed(successors):
+        values = values[successor].mean(axis=2).max(axis=1)
+    return float(values[0])

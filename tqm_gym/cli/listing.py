@@ -1,0 +1,40 @@
+"""List the envs, the players and the shipped agents."""
+
+import argparse
+import inspect
+from typing import Any
+
+from tqm_gym.cli.tables import table
+from tqm_gym.envs import ENV_IDS
+from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, Registry
+from tqm_gym.game.storage import load_json
+from tqm_gym.policies.zoo import CARD, shipped_folders
+
+EXAMPLE = "--json"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """It has only the common flags."""
+
+
+def _summaries(registry: Registry) -> dict[str, str]:
+    return {
+        name: (inspect.getdoc(made) or "").partition("\n")[0] for name, made in registry.items()
+    }
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    cards = {name: load_json(folder / CARD, "card") for name, folder in shipped_folders().items()}
+    return {
+        "envs": {env_id: f"The agent is the {role}." for role, env_id in ENV_IDS.items()},
+        "estimators": _summaries(ESTIMATORS),
+        "adversaries": _summaries(ADVERSARIES),
+        "agents": {n: f"An {c['role']} trained against {c['opponent']}." for n, c in cards.items()},
+    }
+
+
+def describe(report: dict[str, Any]) -> str:
+    return "\n\n".join(
+        table([kind, ""], ([f"  {name}", text] for name, text in entries.items()))
+        for kind, entries in report.items()
+    )

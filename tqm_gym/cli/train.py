@@ -1,0 +1,87 @@
+"""Train an adversary or an estimator, and compare it with the analytic players."""
+
+import argparse
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from tqm_gym.cli import arguments
+from tqm_gym.cli.tables import error_table, game_line
+from tqm_gym.game.errors import InputError
+from tqm_gym.learning import require_training, train
+from tqm_gym.learning.recipe import ALGORITHMS, DEFAULT_OPPONENTS, Recipe
+from tqm_gym.policies.zoo import RECIPE, shipped_folders
+
+EXAMPLE = "--opponent exp3 --timesteps 2000000 --out runs/against-exp3"
+FLAGS = "role", "opponent", "opponent_kwargs", "algo", "n", "k", "horizon", "timesteps", "seed"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--role", choices=DEFAULT_OPPONENTS, help="who learns (default: adversary)")
+    parser.add_argument(
+        "--opponent", metavar="NAME", help=f"{arguments.PLAYER} (default: mw or mixed)"
+    )
+    arguments.add_options(parser, "opponent")
+    parser.add_argument("--algo", choices=ALGORITHMS, help="learning algorithm (default: ppo)")
+    arguments.add_game(parser)
+    parser.add_argument("--timesteps", type=int, help=f"steps in all (default: {Recipe.timesteps})")
+    parser.add_argument("--recipe", help="start from a recipe.toml, or a shipped agent's by name")
+    parser.add_argument("--out", metavar="DIR", type=Path, help="default: a new folder in runs/")
+    parser.add_argument("--resume", action="store_true", help="carry on from the latest checkpoint")
+    arguments.add_data(parser)
+
+
+def _recipe(args: argparse.Namespace, changes: dict[str, Any]) -> Recipe:
+    if args.recipe is None:
+        return Recipe(**changes)
+    path = shipped_folders().get(args.recipe, Path(args.recipe))
+    return replace(Recipe.load(path / RECIPE if path.is_dir() else path), **changes)
+
+
+def _resumed(out: Path | None, changes: dict[str, Any]) -> Recipe:
+    if out is None or not (out / RECIPE).is_file():
+        raise InputError(f"there is no run to resume in {out or arguments.RUNS}: check --out")
+    return replace(Recipe.load(out / RECIPE), **changes)
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    require_training()
+    changes = arguments.given(args, *FLAGS)
+    if data := arguments.data_arguments(args):
+        changes |= {"data": data, "opponent": args.opponent}
+    out = args.out
+    if out is None:
+        wanted = _recipe(args, changes)
+        latest, fresh = arguments.numbered_folders(
+            f"{wanted.role}-vs-{Path(wanted.opponent_name).name}"
+        )
+        out = latest if args.resume else fresh
+    recipe = _resumed(out, changes) if args.resume else _recipe(args, changes)
+    for note in recipe.recording().notes() if recipe.data else ():
+        print(note)
+    try:
+        report = train(recipe, out, resume=args.resume)
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(f"- to carry on: tqm-gym train --resume --out={shlex.quote(str(out))}")
+        raise
+    return {
+        "role": recipe.role,
+        "opponent": recipe.opponent_name,
+        "data": bool(recipe.data),
+        **report,
+    }
+
+
+def describe(report: dict[str, Any]) -> str:
+    unseen = "the last fifth of the rows" if report["data"] else "seeds"
+    lines = [
+        f"Against {report['opponent']} on {unseen} that training never saw ({game_line(report)}):",
+        "",
+        error_table(report["role"], report["errors"]),
+        "",
+    ]
+    if report["role"] == "adversary":
+        lines.append(f"Bound for {report['opponent']}: {report['guarantee']}")
+    lines.append(f"Saved the agent, curve.png and cdf.png in {report['out']}")
+    return "\n".join(lines)
