@@ -41,7 +41,7 @@ def exp3_best_response(n: int, horizon: int, **options: float) -> float:
         batch.update()
         counts = counts[parents] + (samples[:, None] <= np.arange(n))
 
-        kept, successor = distinct_rows(np.hstack([state.lower_steps, state.upper_steps, counts]))
+        kept, successor = distinct_rows(np.hstack([*state.bounds, counts]))
         batch, counts = batch.branch(kept), counts[kept]
         successors.append(successor.reshape(shape))
 

@@ -55,7 +55,7 @@ class DuelEnv(Face, ParallelEnv):
         self.action_spaces = {agent: setup.action_space() for agent, setup in self.setups.items()}
         self._source: np.random.Generator = seeding.np_random(None)[0]
 
-    def observation_space(self, agent: str) -> spaces.Box:
+    def observation_space(self, agent: str) -> spaces.Space[Any]:
         return self.observation_spaces[agent]
 
     def action_space(self, agent: str) -> spaces.Space[Any]:

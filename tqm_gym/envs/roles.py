@@ -35,7 +35,7 @@ class Setup:
     samples: str = "point"
     estimator: Algorithm | None = None
 
-    def observation_space(self) -> spaces.Box:
+    def observation_space(self) -> spaces.Space[Any]:
         return spaces.Box(-1, 1, (len(CHANNELS[self.role]) * self.settings.n,), np.float32)
 
     def action_space(self) -> spaces.Space[Any]:

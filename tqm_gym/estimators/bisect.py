@@ -33,7 +33,7 @@ class Bisect(NamedTuple):
         self.bounds.add(queries, answers)
         place, middle, largest = 0, 0, 0.0
         for j in range(len(queries) + 1):  # A function may rise in many gaps: take the steepest.
-            start, stop, low, high = gap(queries, answers, j, len(self.bounds.lower))
+            start, stop, low, high = gap(queries, answers, j, len(self.bounds.lower_steps) - 1)
             if start < stop and high - low > largest:
                 place, middle, largest = j, (start - 1 + stop) // 2, high - low
         if largest > 0 and self.size[0] < len(self.points):
@@ -48,7 +48,8 @@ class Bisect(NamedTuple):
 
     @kernel
     def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
-        show_plan(self.bounds.width, self.points[: self.size[0]], weights, chances)
+        self.bounds.widths(weights)
+        show_plan(weights, self.points[: self.size[0]], weights, chances)
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)

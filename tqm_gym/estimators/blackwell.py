@@ -19,7 +19,7 @@ from tqm_gym.estimators.weights import (
     repeat_queries,
     show_plan,
 )
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel, largest
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, budget, round_up
@@ -29,6 +29,7 @@ class Blackwell(NamedTuple):
     bounds: Bounds
     excess: Floats
     planned: Ints
+    scratch: Shared
 
     @kernel
     def query(self, t: int, stream: Stream, queries: Ints) -> int:
@@ -37,13 +38,12 @@ class Blackwell(NamedTuple):
     @kernel
     def update(self, t: int, queries: Ints, answers: Floats) -> None:
         self.bounds.add(queries, answers)
-        allowance, largest = (t + 1) / (len(self.planned) + 1), 0.0
+        self.bounds.widths(self.excess)
         for i in range(len(self.excess)):
-            self.excess[i] = max(self.bounds.width[i] - allowance, 0.0)
-            largest = max(largest, self.excess[i])
-        if largest == 0:  # Inside the target any queries will do, so spread them evenly.
+            self.excess[i] = max(self.excess[i] - (t + 1) / (len(self.planned) + 1), 0.0)
+        if largest(self.excess) == 0:  # Inside the target any queries will do: spread them evenly.
             self.excess[:] = 1.0
-        place_at_quantiles(self.excess, self.planned)
+        place_at_quantiles(self.excess, self.scratch.array, self.planned)
 
     @kernel
     def estimate(self, t: int, out: Floats) -> None:
@@ -71,5 +71,5 @@ def blackwell(
     rounds = horizon or round_up(n / (2 * margin) ** 2)
     source = f"Proposition 3.1; the bound falls to {limit:.4g} as the rounds grow"
     guarantee = Guarantee(source, min(0.5, limit + math.sqrt(n / rounds) / 2), rounds)
-    state = Blackwell(Bounds.empty(n), np.ones(n), even_queries(n, k))
+    state = Blackwell(Bounds.empty(n), np.ones(n), even_queries(n, k), Shared(np.zeros(n)))
     return Algorithm(state, n, k, guarantee, deterministic=True)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, kernel
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
 
 
 @kernel
@@ -21,36 +21,50 @@ def gap(queries: Ints, answers: Floats, j: int, n: int) -> tuple[int, int, float
 
 
 class Bounds(NamedTuple):
-    """Sums over the rounds of the lower bound at each threshold, and of the width above it."""
+    """The lower and upper bounds at each threshold, summed over the rounds.
 
-    lower: Floats
-    width: Floats
+    Both are step functions with few steps a round, so they are kept as differences between
+    neighbours, and a round costs O(k).
+    """
+
+    lower_steps: Floats
+    upper_steps: Floats
 
     @classmethod
     def empty(cls, n: int) -> "Bounds":
-        return cls(np.zeros(n), np.zeros(n))
+        return cls(np.zeros(n + 1), np.zeros(n + 1))
 
     @kernel
     def add(self, queries: Ints, answers: Floats) -> None:
         """Take one round. The queries are in order and may repeat."""
-        n = len(self.lower)
         for j in range(len(queries) + 1):
-            start, stop, low, high = gap(queries, answers, j, n)
-            if stop < start:
-                continue
-            for i in range(start, stop):
-                self.lower[i] += low
-                self.width[i] += high - low
-            if stop < n:
-                self.lower[stop] += high
+            start, stop, low, high = gap(queries, answers, j, len(self.lower_steps) - 1)
+            # The function rises somewhere in the gap: at its start at best, at its end at worst.
+            self.upper_steps[start] += high - low
+            self.lower_steps[stop] += high - low
 
     @kernel
-    def midpoint(self, t: int, out: Floats) -> None:
+    def widths(self, out: Floats | Observation) -> None:
+        width = 0.0
+        for i in range(len(out)):
+            width += self.upper_steps[i] - self.lower_steps[i]
+            out[i] = width
+
+    @kernel
+    def midpoint(self, t: int, out: Floats | Observation) -> None:
         if t == 0:
             out[:] = 0.5
             return
+        total = 0.0
         for i in range(len(out)):
-            out[i] = min(max((self.lower[i] + self.width[i] / 2) / t, 0.0), 1.0)
+            total += self.lower_steps[i] + self.upper_steps[i]
+            out[i] = total
+        for i in range(len(out)):
+            out[i] = min(max(out[i] / (2 * t), 0.0), 1.0)
+
+    def sums(self) -> tuple[Floats, Floats]:
+        return self.lower_steps[..., :-1].cumsum(-1), self.upper_steps[..., :-1].cumsum(-1)
 
     def band(self, t: int, margin: float = 0.0) -> tuple[Floats, Floats]:
-        return self.lower / t - margin, (self.lower + self.width) / t + margin
+        lower, upper = self.sums()
+        return lower / t - margin, upper / t + margin

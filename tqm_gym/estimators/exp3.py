@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tqm_gym.estimators.bounds import Bounds
 from tqm_gym.estimators.martingale import martingale_bounds
 from tqm_gym.estimators.weight_tree import MAX_FACTOR, WeightTree
 from tqm_gym.estimators.weights import quantile_level, show_weights
@@ -25,8 +26,7 @@ from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, log_n, round_u
 
 class Exp3(NamedTuple):
     weights: WeightTree
-    lower_steps: Floats  # The summed lower bounds, as differences between neighbours.
-    upper_steps: Floats
+    bounds: Bounds  # Importance-weighted, so they bound the truth only on average.
     drawn: Ints
     grid_size: int  # The paper's k, which is not the query budget.
     eta: float
@@ -36,7 +36,7 @@ class Exp3(NamedTuple):
         if j < 0:
             return -1
         if j == self.grid_size:
-            return len(self.lower_steps) - 1  # The sentinel, one past the last threshold.
+            return len(self.bounds.lower_steps) - 1  # The sentinel, one past the last threshold.
         return self.weights.find(quantile_level(j, self.grid_size))
 
     @kernel
@@ -53,7 +53,7 @@ class Exp3(NamedTuple):
             before, after = self.grid_point(self.drawn[0] - 1), self.grid_point(self.drawn[0] + 1)
             self.credit(before, queries[0], after, self.grid_size * answers[0])
         # Above the grid the upper bound is the sentinel's 1, which needs no importance weight.
-        self.upper_steps[last + 1] += 1
+        self.bounds.upper_steps[last + 1] += 1
         self.weights.scale_from(last + 1, 1 + self.eta)
 
     @kernel
@@ -64,10 +64,10 @@ class Exp3(NamedTuple):
         on the second.
         """
         growth = (1 + self.eta) ** answer
-        self.upper_steps[before + 1] += answer
-        self.upper_steps[asked + 1] -= answer
-        self.lower_steps[asked] += answer
-        self.lower_steps[after] -= answer
+        self.bounds.upper_steps[before + 1] += answer
+        self.bounds.upper_steps[asked + 1] -= answer
+        self.bounds.lower_steps[asked] += answer
+        self.bounds.lower_steps[after] -= answer
         self.weights.scale_from(before + 1, growth)
         self.weights.scale_from(asked + 1, 1 / growth)
         self.weights.scale_from(asked, 1 / growth)
@@ -75,10 +75,7 @@ class Exp3(NamedTuple):
 
     @kernel
     def estimate(self, t: int, out: Floats) -> None:
-        total = 0.0
-        for i in range(len(out)):
-            total += self.lower_steps[i] + self.upper_steps[i]
-            out[i] = min(max(total / (2 * t), 0.0), 1.0) if t > 0 else 0.5
+        self.bounds.midpoint(t, out)
 
     @kernel
     def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
@@ -89,7 +86,7 @@ class Exp3(NamedTuple):
             chances[i] = min(chances[i] + 1 / self.grid_size, 1.0)
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
-        low, high = (steps[..., :-1].cumsum(-1) for steps in (self.lower_steps, self.upper_steps))
+        low, high = self.bounds.sums()
         lower, upper = martingale_bounds(low / self.grid_size, high / self.grid_size, delta)
         return lower * self.grid_size / t, upper * self.grid_size / t
 
@@ -111,6 +108,5 @@ def exp3(
     if grid_size * math.log1p(eta) > math.log(MAX_FACTOR):
         largest = MAX_FACTOR ** (1 / grid_size) - 1
         raise InputError(f"eta={eta} is too large for epsilon={epsilon}: use eta < {largest:.2g}")
-    steps = np.zeros(n + 1), np.zeros(n + 1)
-    state = Exp3(WeightTree.uniform(n), *steps, np.zeros(1, np.int64), grid_size, eta)
+    state = Exp3(WeightTree.uniform(n), Bounds.empty(n), np.zeros(1, np.int64), grid_size, eta)
     return Algorithm(state, n, k, guarantee)

@@ -11,12 +11,13 @@ from tqm_gym.game.settings import Guarantee, budget
 
 class Full(NamedTuple):
     bounds: Bounds
+    n: int
 
     @kernel
     def query(self, t: int, stream: Stream, queries: Ints) -> int:
-        for i in range(len(self.bounds.lower)):
+        for i in range(self.n):
             queries[i] = i
-        return len(self.bounds.lower)
+        return self.n
 
     @kernel
     def update(self, t: int, queries: Ints, answers: Floats) -> None:
@@ -39,4 +40,4 @@ def full(n: int, k: int | None = None, epsilon: float | None = None) -> Algorith
     """Queries every threshold, so it meets any epsilon at once."""
     k = budget("full", k, n, f"n={n}")
     guarantee = Guarantee("it sees everything", 0.0, 1)
-    return Algorithm(Full(Bounds.empty(n)), n, k, guarantee, deterministic=True)
+    return Algorithm(Full(Bounds.empty(n), n), n, k, guarantee, deterministic=True)

@@ -14,9 +14,10 @@ from tqm_gym.estimators.weights import (
     even_queries,
     place_at_quantiles,
     repeat_queries,
+    scale_range,
     show_plan,
 )
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel, largest
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.limits import fraction
 from tqm_gym.game.randomness import Stream
@@ -31,6 +32,7 @@ class MultiplicativeWeights(NamedTuple):
     bounds: Bounds
     weights: Floats
     planned: Ints
+    scratch: Shared
     eta: float
 
     @kernel
@@ -42,23 +44,21 @@ class MultiplicativeWeights(NamedTuple):
         self.bounds.add(queries, answers)
         for j in range(len(queries) + 1):
             start, stop, low, high = gap(queries, answers, j, len(self.weights))
-            if high != low:
-                growth = 1 + self.eta if high - low == 1 else (1 + self.eta) ** (high - low)
-                for i in range(start, stop):
-                    self.weights[i] *= growth
+            if high - low == 1:  # As for any sample: no need for a slow power.
+                scale_range(self.weights, start, stop, 1 + self.eta)
+            elif high != low:
+                scale_range(self.weights, start, stop, (1 + self.eta) ** (high - low))
         if (t + 1) % REBASE_EVERY == 0:
             self.rebase()
-        place_at_quantiles(self.weights, self.planned)
+        place_at_quantiles(self.weights, self.scratch.array, self.planned)
 
     @kernel
     def rebase(self) -> None:
         """Raw weights overflow, and rescaled ones underflow for good. Derive them afresh."""
-        width = self.bounds.width
-        widest = width[0]
-        for i in range(len(width)):
-            widest = max(widest, width[i])
-        for i in range(len(width)):
-            self.weights[i] = math.exp((width[i] - widest) * math.log1p(self.eta))
+        self.bounds.widths(self.weights)
+        widest = largest(self.weights)
+        for i in range(len(self.weights)):
+            self.weights[i] = math.exp((self.weights[i] - widest) * math.log1p(self.eta))
 
     @kernel
     def estimate(self, t: int, out: Floats) -> None:
@@ -101,5 +101,7 @@ def mw(
     if eta != PAPER_ETA:
         rounds = horizon or rounds
         guarantee = Guarantee("Hedge's inequality", hedge_bound(n, k, rounds, eta), rounds)
-    state = MultiplicativeWeights(Bounds.empty(n), np.ones(n), even_queries(n, k), eta)
+    state = MultiplicativeWeights(
+        Bounds.empty(n), np.ones(n), even_queries(n, k), Shared(np.zeros(n)), eta
+    )
     return Algorithm(state, n, k, guarantee, deterministic=True)

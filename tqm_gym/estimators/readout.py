@@ -74,8 +74,10 @@ class Readout(NamedTuple):
         for i in range(len(counts)):
             mean = self.fit.sums[i] / max(counts[i], 1.0)
             view[EstimatorSees.MEAN_ANSWER.value, i] = mean if counts[i] > 0 else 0.5
-        for i in range(len(counts)):
-            view[EstimatorSees.WIDTH.value, i] = max(self.bounds.width[i] / rounds, 0.0)
+        width = view[EstimatorSees.WIDTH.value]
+        self.bounds.widths(width)
+        for i in range(len(width)):
+            width[i] = min(max(width[i] / rounds, 0.0), 1.0)
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)

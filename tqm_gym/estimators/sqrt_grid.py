@@ -47,14 +47,15 @@ class SqrtGrid(NamedTuple):
 
     @kernel
     def plan(self, t: int) -> None:
-        n, count, below = len(self.planned), 0, 0.0
+        n, count = len(self.planned), 0
         for start in range(0, n, self.stride):
             end = min(start + self.stride, n) - 1
-            is_heavy = self.bounds.lower[end] - below >= self.heavy * t
-            for i in range(start if is_heavy else end, end + 1):
+            mass = 0.0
+            for i in range(start, end + 1):
+                mass += self.bounds.lower_steps[i]
+            for i in range(start if mass >= self.heavy * t else end, end + 1):
                 self.planned[count] = i
                 count += 1
-            below = self.bounds.lower[end]
         self.size[0] = count
 
     @kernel
@@ -63,7 +64,8 @@ class SqrtGrid(NamedTuple):
 
     @kernel
     def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
-        show_plan(self.bounds.width, self.planned[: self.size[0]], weights, chances)
+        self.bounds.widths(weights)
+        show_plan(weights, self.planned[: self.size[0]], weights, chances)
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t, margin=self.noise)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel
+from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel, largest
 
 # Exact ties are common, even in round one, so shares are compared with this much slack.
 TIE_SLACK = 1e-12
@@ -15,25 +15,32 @@ def quantile_level(j: int, k: int) -> float:
 
 
 @kernel
-def place_at_quantiles(weights: Floats, queries: Ints) -> None:
+def first_reaching(cumulative: Floats, goal: float) -> int:
+    """Binary search, written without a branch to mispredict."""
+    first, size = 0, len(cumulative)
+    while size > 1:
+        half = size // 2
+        first += half * (cumulative[first + half - 1] < goal)
+        size -= half
+    return first
+
+
+@kernel
+def place_at_quantiles(weights: Floats, cumulative: Floats, queries: Ints) -> None:
     """Split the weight into equal shares, so no gap between queries holds more than one
-    (Proposition 3.1)."""
+    (Proposition 3.1). `cumulative` is scratch space."""
     total = 0.0
     for i in range(len(weights)):
         total += weights[i]
-    i, reached = 0, weights[0]
+        cumulative[i] = total
     for j in range(len(queries)):
-        goal = quantile_level(j, len(queries)) * total
-        while reached < goal:
-            i += 1
-            reached += weights[i]
-        queries[j] = i
+        queries[j] = first_reaching(cumulative, quantile_level(j, len(queries)) * total)
 
 
 def even_queries(n: int, k: int) -> Ints:
     """Return the first round's queries, when all weights are equal."""
     queries = np.empty(k, np.int64)
-    bind(place_at_quantiles, np.ones(n), queries)()
+    bind(place_at_quantiles, np.ones(n), np.empty(n), queries)()
     return queries
 
 
@@ -46,16 +53,31 @@ def repeat_queries(planned: Ints, queries: Ints) -> int:
 
 
 @kernel
-def show_weights(weights: Floats | Observation, shown: Observation) -> None:
-    largest = 0.0
-    for i in range(len(shown)):
-        largest = max(largest, weights[i])
-    for i in range(len(shown)):
-        shown[i] = max(weights[i], 0.0) / largest if largest > 0 else 1.0
+def scale_range(weights: Floats, start: int, stop: int, factor: float) -> None:
+    # On a short array, masking all of it beats a loop whose end the processor cannot predict.
+    if len(weights) <= 64:
+        for i in range(len(weights)):
+            weights[i] *= factor if (start <= i) & (i < stop) else 1.0
+    else:
+        for i in range(start, stop):
+            weights[i] *= factor
 
 
 @kernel
-def show_plan(weights: Floats, planned: Ints, shown: Observation, chances: Observation) -> None:
+def show_weights(weights: Floats | Observation, shown: Observation) -> None:
+    """Write `weights` with the largest as 1. The two may be the same array."""
+    top = largest(weights)
+    if top == 0:
+        shown[:] = 1.0
+        return
+    for i in range(len(shown)):
+        shown[i] = max(weights[i], 0.0) / top
+
+
+@kernel
+def show_plan(
+    weights: Floats | Observation, planned: Ints, shown: Observation, chances: Observation
+) -> None:
     """Reveal a deterministic estimator: its next queries follow from the history."""
     show_weights(weights, shown)
     for j in range(len(planned)):

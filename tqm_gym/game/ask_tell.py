@@ -81,8 +81,12 @@ class Estimator:
         name = self.algorithm.name
         if self._batch.steered or name not in ESTIMATORS:
             raise InputError(f'only built-in estimators can be saved, and "{name}" is not one')
-        header = {"name": name, "arguments": self.algorithm.arguments}
-        header |= {"rounds": self.rounds, "waiting": self._waiting}
+        header = {
+            "name": name,
+            "arguments": self.algorithm.arguments,
+            "rounds": self.rounds,
+            "waiting": self._waiting,
+        }
         save_arrays(path, "estimator", header, self._arrays())
 
     def _arrays(self) -> dict[str, NDArray[Any]]:

@@ -32,7 +32,7 @@ Observation = NDArray[np.float32]
 State = TypeVar("State")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# The two fast-math flags let `max` vectorise. Unlike the others they never change a result.
+# The two fast-math flags make `min` and `max` one instruction. They never change a result.
 _OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"nnan", "nsz"}}
 _INLINED = {**_OPTIONS, "forceinline": True}
 _kernels: set[object] = set()
@@ -74,6 +74,18 @@ class _KernelMethods(AttributeTemplate):
 
 def _is_kernel(value: object) -> bool:
     return isinstance(value, FunctionType) and value in _kernels
+
+
+@kernel
+def largest(values: Floats | Observation) -> float:
+    """Return the largest value, or 0 if none is positive.
+
+    Positive floats sort as their bits do, and LLVM vectorises only an integer maximum.
+    """
+    bits = np.int64(0)
+    for i in range(len(values)):
+        bits = max(bits, np.float64(values[i]).view(np.int64))
+    return float(np.int64(bits).view(np.float64))
 
 
 def scalar_or_array(on_scalar: Callable[..., Any], on_array: Callable[..., Any]) -> Any:
@@ -180,7 +192,7 @@ def bind(function: Callable[..., Any], *fixed: Any, then: tuple[Any, ...] = ()) 
     return _bind(function, fixed, tuple(numba.typeof(example) for example in then))
 
 
-def _bind(function: FunctionType, fixed: tuple[Any, ...], rest: tuple[Any, ...]) -> _Bound:
+def _bind(function: Callable[..., Any], fixed: tuple[Any, ...], rest: tuple[Any, ...]) -> _Bound:
     signature = (*(numba.typeof(value) for value in fixed), *rest)
     bound = _Bound(_specialise(function, signature).overloads[signature].entry_point, *fixed)
     bound.recipe = function, fixed, rest

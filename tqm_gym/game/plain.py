@@ -149,7 +149,7 @@ class PlainAdversaries(AdversaryBatch):
     def move(self, t: int, rounds: int = 1, view: Observation | None = None) -> Moves:
         assert view is not None
         n = view.shape[-1]
-        moves: list[Moves] = []
+        moves: list[Any] = []
         for player, seen in zip(self.players, view, strict=True):
             move = player.sample(by_name("adversary", seen.ravel()))
             if np.ndim(move):

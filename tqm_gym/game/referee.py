@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, kernel, scalar_or_array
+from tqm_gym.game.compiled import Floats, Ints, Shared, kernel, largest, scalar_or_array
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import NOISE_PATTERNS, Settings
 
@@ -28,6 +28,7 @@ class Referee(NamedTuple):
     cdf: Floats
     error: Floats
     stream: Stream
+    scratch: Shared
     noise: float
     pattern: int
 
@@ -35,7 +36,15 @@ class Referee(NamedTuple):
     def seated(cls, settings: Settings) -> "Referee":
         n, pattern = settings.n, NOISE_PATTERNS.index(settings.noise_pattern)
         stream = Stream(np.zeros(1, np.uint64))
-        return cls(np.zeros(n + 1), np.zeros(n), np.zeros(1), stream, settings.noise, pattern)
+        return cls(
+            np.zeros(n + 1),
+            np.zeros(n),
+            np.zeros(1),
+            stream,
+            Shared(np.zeros(n)),
+            settings.noise,
+            pattern,
+        )
 
     @kernel
     def answer(self, move: Any, queries: Ints, answers: Floats) -> None:
@@ -66,11 +75,12 @@ class Referee(NamedTuple):
         for i in range(len(self.cdf)):
             total += self.mass[i]
             self.cdf[i] = total
-        error = 0.0
         for i in range(len(self.cdf)):
             self.cdf[i] /= max(t, 1)
-            error = max(error, abs(estimate[i] - self.cdf[i]))
-        self.error[0] = error if t > 0 else 0.0
+        distances = self.scratch.array
+        for i in range(len(self.cdf)):
+            distances[i] = abs(estimate[i] - self.cdf[i])
+        self.error[0] = largest(distances) if t > 0 else 0.0
 
 
 def _sample_at(move: int, query: int) -> float:

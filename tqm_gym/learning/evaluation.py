@@ -7,7 +7,6 @@ from typing import Any
 from tqm_gym.adversaries import SCRIPTED
 from tqm_gym.envs.plots import new_plot, plot_result, save_plot
 from tqm_gym.envs.rendering import ESTIMATE, SAMPLE, TRUTH
-from tqm_gym.game.play import play
 from tqm_gym.learning.recipe import Recipe
 
 LEARNED = "learned"
@@ -18,12 +17,14 @@ EPISODES_PER_VALIDATION_EPISODE = 4
 def evaluate(recipe: Recipe, opponent: Any, folder: Path) -> dict[str, Any]:
     """Score the best checkpoint and its rivals on the same seeds, and plot one of its games."""
     episodes = EPISODES_PER_VALIDATION_EPISODE * recipe.validation_episodes
-    game = recipe.game(opponent) | {"episodes": episodes, "seed": recipe.seed}
     rivals: Sequence[str] = SCRIPTED
     if recipe.role == "estimator":
         rivals = (*RIVAL_ESTIMATORS, "mw") if (recipe.k or 1) > 1 else RIVAL_ESTIMATORS
     players = {LEARNED: folder.resolve(), **{name: name for name in rivals}}
-    results = {name: play(**game, **{recipe.role: player}) for name, player in players.items()}
+    results = {
+        name: recipe.play(player, opponent, episodes, recipe.seed)
+        for name, player in players.items()
+    }
     learned = results[LEARNED]
     plot_result(learned, f"learned {recipe.role} vs {recipe.opponent_name}", folder / "cdf.png")
     return {

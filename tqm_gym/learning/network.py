@@ -128,7 +128,7 @@ class SharedPolicy(ActorCriticPolicy):
         return self.scorer.arrays()
 
 
-class SharedLstmPolicy(SharedPolicy, RecurrentActorCriticPolicy):  # type: ignore[misc]
+class SharedLstmPolicy(SharedPolicy, RecurrentActorCriticPolicy):
     """Adds an LSTM over the pooled features, whose output joins the summary."""
 
     recurrent = True
@@ -137,7 +137,7 @@ class SharedLstmPolicy(SharedPolicy, RecurrentActorCriticPolicy):  # type: ignor
         super().__init__(*args, width=width, lstm_hidden_size=width, **kwargs)
 
     @staticmethod
-    def _process_sequence(features: Tensor, *args: Any) -> Any:  # type: ignore[override]
+    def _process_sequence(features: Tensor, *args: Any) -> Any:
         recalled, states = RecurrentActorCriticPolicy._process_sequence(
             Scorer.pool(features), *args
         )

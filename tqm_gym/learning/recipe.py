@@ -8,6 +8,7 @@ from typing import Any
 from tqm_gym.adversaries.data import Recording, bin_column, read_column
 from tqm_gym.game.errors import InputError
 from tqm_gym.game.limits import MAX_BATCH, MAX_HORIZON, one_of, whole
+from tqm_gym.game.play import Result, play
 from tqm_gym.game.registry import label
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
 from tqm_gym.game.storage import STAMP, PathLike, check_stamp, stamped
@@ -91,6 +92,10 @@ class Recipe:
         other = "estimator" if self.role == "adversary" else "adversary"
         sizes = {"n": self.n, "horizon": self.horizon} | ({"k": self.k} if self.k else {})
         return sizes | {other: opponent, f"{other}_kwargs": self.opponent_kwargs}
+
+    def play(self, player: Any, opponent: Any, episodes: int, seed: int) -> Result:
+        """Put `player` in the learner's seat."""
+        return play(**self.game(opponent), **{self.role: player}, episodes=episodes, seed=seed)
 
     def named(self) -> "Recipe":
         """Return the recipe as its file holds it, where an opponent is only a name."""

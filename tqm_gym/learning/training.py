@@ -11,7 +11,6 @@ from stable_baselines3.common.logger import configure
 from tqdm import tqdm
 
 from tqm_gym.envs import ENV_IDS
-from tqm_gym.game.play import play
 from tqm_gym.game.randomness import Purpose, derive_seeds
 from tqm_gym.learning import make_sb3_vec_env
 from tqm_gym.learning.algorithms import build_model
@@ -63,13 +62,14 @@ class Checkpoints(BaseCallback):
 
     def validate(self) -> tuple[float, Agent]:
         """Score the policy both sampled and greedy, on seeds of its own, and keep the better."""
-        recipe, policy = self.recipe, self.model.policy
+        recipe = self.recipe
+        policy: Any = self.model.policy
         (seed,) = derive_seeds(recipe.seed, Purpose.VALIDATION, 1)
-        game = recipe.game(self.opponent) | {"seed": seed, "episodes": recipe.validation_episodes}
-        agent = Agent(recipe.role, policy.arrays(), True, recipe.k or 1, recipe.readout)  # type: ignore[operator]
+        agent = Agent(recipe.role, policy.arrays(), True, recipe.k or 1, recipe.readout)
         # Action values are no probabilities, so DQN is only ever greedy.
         agents = [agent] if recipe.algo == "dqn" else [agent, replace(agent, greedy=False)]
-        scores = [(play(**game, **{recipe.role: one}).error.mean, one) for one in agents]
+        game = self.opponent, recipe.validation_episodes, seed
+        scores = [(recipe.play(one, *game).error.mean, one) for one in agents]
         return max(scores, key=lambda score: self.sign * score[0])
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tqm_gym.envs.roles import Setup
-from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
+from tqm_gym.game.adversary import Moves, Strategy
 from tqm_gym.game.checks import reals
 from tqm_gym.game.compiled import Floats, Ints, Observation
 from tqm_gym.game.errors import InputError, OrderError
@@ -18,6 +18,10 @@ from tqm_gym.game.views import CHANNELS, EstimatorSees
 from tqm_gym.policies.agent import Agent
 
 PROGRESS = EstimatorSees.PROGRESS  # The same channel for both roles.
+OUT_OF_STEP = (
+    "an analytic policy must see every observation of an episode once and in order, "
+    "and the envs of a batch must start together"
+)
 
 
 class Policy(ABC):
@@ -56,7 +60,7 @@ class Policy(ABC):
     def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
         """Return a batch of actions and the new state."""
 
-    def query_action(self, queries: Ints, estimates: Floats) -> Any:
+    def query_action(self, queries: Ints, estimates: Floats | Observation) -> Any:
         query = queries[:, 0] if self.setup.settings.k == 1 else queries
         if self.setup.readout == "agent":
             return {"query": query, "estimate": estimates.astype(np.float64)}
@@ -70,14 +74,17 @@ class Policy(ABC):
             raise InputError('this adversary plays functions: make the env with samples="cdf"')
         return moves[:, 0]
 
-    def check_round(self, views: Observation, t: int | None, games: int | None) -> None:
+    @staticmethod
+    def require(state: Any) -> Any:
+        if state is None:
+            raise OrderError(OUT_OF_STEP)
+        return state
+
+    def check_round(self, views: Observation, t: int, games: int) -> None:
         """Refuse a batch that is not the one being followed, at round `t`."""
-        expected = t and np.float32(t / (self.setup.settings.horizon or 1))
+        expected = np.float32(t / (self.setup.settings.horizon or 1))
         if len(views) != games or (views[:, PROGRESS, 0] != expected).any():
-            raise OrderError(
-                "an analytic policy must see every observation of an episode once and in order, "
-                "and the envs of a batch must start together"
-            )
+            raise OrderError(OUT_OF_STEP)
 
 
 def starts(views: Observation) -> bool:
@@ -93,11 +100,11 @@ class EstimatorPolicy(Policy):
 
     def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
         if starts(views):
-            batch: EstimatorBatch = self.algorithm.start(len(views))
+            batch = self.algorithm.start(len(views))
             batch.reset(draw_keys(self.source, len(views))[:, ESTIMATOR])
         else:
-            batch = state
-            self.check_round(views, batch and batch.t + 1, batch and len(batch.estimates))
+            batch = self.require(state)
+            self.check_round(views, batch.t + 1, len(batch.estimates))
             heard = views[:, EstimatorSees.LAST_ANSWER]
             answers = np.take_along_axis(heard, self._asked(batch, batch.algorithm.k), axis=1)
             if (answers[batch.exchange.asked[:, 0] > 0] < 0).any():
@@ -122,12 +129,12 @@ class AdversaryPolicy(Policy):
 
     def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
         if starts(views):
-            batch: AdversaryBatch = self.strategy.start(len(views))
+            batch = self.strategy.start(len(views))
             batch.reset(draw_keys(self.source, len(views))[:, ADVERSARY])
             t = 0
         else:
-            batch, t = state or (None, None)
-            self.check_round(views, t, batch and batch.games)
+            batch, t = self.require(state)
+            self.check_round(views, t, batch.games)
         if t == self.setup.settings.horizon:  # A vector env's restarting step ignores its action.
             return self.move_action(np.zeros((len(views), 1), np.int64)), (batch, t)
         return self.move_action(batch.move(t, 1, views)), (batch, t + 1)

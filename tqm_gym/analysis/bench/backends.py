@@ -5,6 +5,7 @@ import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import joblib
 
@@ -26,8 +27,15 @@ def on_ray(cells: Mapping[int, Cell], workers: int) -> Finished:
         os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"  # On any system: loopback only.
     import ray
 
-    local = {"num_cpus": workers, "num_gpus": 0, "include_dashboard": False}
-    ray.init(address or "local", log_to_driver=False, **({} if address else local))
+    if address:
+        ray.init(address, log_to_driver=False)
+    else:
+        # Even with the dashboard and usage reports off, Ray's API server probes the metadata
+        # addresses of three clouds when it starts. Tasks do not need it.
+        with mock.patch("ray._private.node.Node.start_api_server"):
+            ray.init(
+                "local", num_cpus=workers, num_gpus=0, include_dashboard=False, log_to_driver=False
+            )
     try:
         task = ray.remote(run_cell)
         pending = [task.remote(*item, _search_path()) for item in cells.items()]

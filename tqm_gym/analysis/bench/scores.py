@@ -41,7 +41,9 @@ def leaderboard(
             tables[name] = np.array([means[pair] for pair in pairs])
     rows: dict[str, dict[str, Any]] = {name: {"name": name} for name in entrants}
     sign = 1 if role == "estimator" else -1
-    measures = {"mean": np.mean, "worst": np.max} if role == "estimator" else {"mean": np.mean}
+    measures: dict[str, Any] = {"mean": np.mean}
+    if role == "estimator":
+        measures["worst"] = np.max
     for measure, summarise in measures.items():
         values = {name: summarise(table, axis=0) for name, table in tables.items()}
         ranked = sorted(values, key=lambda name: sign * values[name][0])
