@@ -12,16 +12,17 @@ from gymnasium import spaces
 from tqm_gym.estimators.readout import ReadoutBatch, readout_algorithm
 from tqm_gym.game.adversary import Moves
 from tqm_gym.game.checks import integers, reals
-from tqm_gym.game.compiled import Keys, Observation
+from tqm_gym.game.compiled import Keys, Observation, row
 from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.limits import MAX_HORIZON, MAX_K, check_batch, one_of, whole
-from tqm_gym.game.match import Match
+from tqm_gym.game.match import Match, MoveLoops, Table
 from tqm_gym.game.randomness import ADVERSARY
 from tqm_gym.game.registry import Options, resolve_adversary, resolve_estimator
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
-from tqm_gym.game.views import CHANNELS
+from tqm_gym.game.views import CHANNELS, blank_view
 
+ROUNDS_AHEAD = 256
 Shape = tuple[int, ...]  # The batch axis of an action: `()` in a single env.
 
 
@@ -87,6 +88,10 @@ class Role(ABC):
     @abstractmethod
     def step(self, action: Any, batch: Shape) -> Observation:
         """Check the action, play a round and score it."""
+
+    def _count_round(self) -> None:
+        self._scored = self.match.estimator.t
+        self.running = self._scored < self.match.horizon
 
     def pay(self, error: Any) -> Any:
         """Return the reward for the latest step, given one game's error or all of them."""
@@ -156,9 +161,18 @@ class AdversaryRole(Role):
         else:
             moves = read_moves(self.setup, action, batch)
         match.play(moves)
-        self.moves, self._scored = moves, match.estimator.t
-        self.running = self._scored < match.horizon
+        self.moves = moves
+        self._count_round()
         return match.review()
+
+
+def _estimator_turn(tables: Table, t: int, moves: Moves, views: Observation) -> None:
+    """Play, score and observe in one pass over the games, while each is in the cache."""
+    for game in range(len(views)):
+        table = row(tables, game)
+        table.play(t, moves[game, 0])
+        table.score(t + 1)
+        table.estimator.show(t + 1, table.horizon, table.exchange, views[game])
 
 
 class EstimatorRole(Role):
@@ -185,11 +199,14 @@ class EstimatorRole(Role):
         assert isinstance(self.match.estimator, ReadoutBatch)
         self.readout = self.match.estimator
         self.adversary = resolve_adversary(adversary, settings, adversary_kwargs).start(games)
+        self._ahead: list[Moves] = []  # The adversary's coming moves, the next one last.
+        self._turn = MoveLoops(_estimator_turn, self.match.tables, blank_view("estimator", 1, 1))
         self._submits = readout == "agent"
         self._plain_actions = settings.n if k == 1 and not self._submits else 0
 
     def reset(self, keys: Keys) -> Observation:
         self.adversary.reset(keys[:, ADVERSARY])
+        self._ahead = []
         return super().reset(keys)
 
     def observe(self) -> Observation:
@@ -202,18 +219,24 @@ class EstimatorRole(Role):
         else:
             self._take(action, batch)
         if self._submits:  # The submitted estimate is of the rounds before this one.
-            self._score()
+            self.match.score()
+            self._count_round()
             if self.running:
-                self.moves = self.match.advance(self.adversary)
-        else:
-            self.moves = self.match.advance(self.adversary)
-            self._score()
-        return self.readout.observe()
+                self.match.play(self._next_move())
+            return self.observe()
+        moves, views = self._next_move(), blank_view("estimator", self.match.games, self.match.n)
+        self._turn[moves.ndim](self.readout.t, moves, views)
+        self.readout.t += 1
+        self._count_round()
+        return views
 
-    def _score(self) -> None:
-        self.match.score()
-        self._scored = self.readout.t
-        self.running = self._scored < self.match.horizon
+    def _next_move(self) -> Moves:
+        if not self._ahead:
+            rounds = min(self.match.horizon - self.readout.t, ROUNDS_AHEAD)
+            by_round = self.match.next_moves(self.adversary, rounds).swapaxes(0, 1)
+            self._ahead = list(by_round[::-1, :, None].copy())
+        self.moves = self._ahead.pop()
+        return self.moves
 
     def _take(self, action: Any, batch: Shape) -> None:
         n, k = self.match.n, self.readout.algorithm.k

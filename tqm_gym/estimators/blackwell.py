@@ -38,7 +38,7 @@ class Blackwell(NamedTuple):
     @kernel
     def update(self, t: int, queries: Ints, answers: Floats) -> None:
         self.bounds.add(queries, answers)
-        self.bounds.widths(self.excess)
+        self.bounds.widths(1.0, self.excess)
         for i in range(len(self.excess)):
             self.excess[i] = max(self.excess[i] - (t + 1) / (len(self.planned) + 1), 0.0)
         if largest(self.excess) == 0:  # Inside the target any queries will do: spread them evenly.

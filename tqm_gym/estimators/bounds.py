@@ -44,11 +44,11 @@ class Bounds(NamedTuple):
             self.lower_steps[stop] += high - low
 
     @kernel
-    def widths(self, out: Floats | Observation) -> None:
+    def widths(self, scale: float, out: Floats | Observation) -> None:
         width = 0.0
         for i in range(len(out)):
             width += self.upper_steps[i] - self.lower_steps[i]
-            out[i] = width
+            out[i] = width * scale
 
     @kernel
     def midpoint(self, t: int, out: Floats | Observation) -> None:

@@ -14,7 +14,6 @@ from tqm_gym.estimators.weights import (
     even_queries,
     place_at_quantiles,
     repeat_queries,
-    scale_range,
     show_plan,
 )
 from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel, largest
@@ -45,17 +44,23 @@ class MultiplicativeWeights(NamedTuple):
         for j in range(len(queries) + 1):
             start, stop, low, high = gap(queries, answers, j, len(self.weights))
             if high - low == 1:  # As for any sample: no need for a slow power.
-                scale_range(self.weights, start, stop, 1 + self.eta)
+                self.grow(start, stop, 1 + self.eta)
             elif high != low:
-                scale_range(self.weights, start, stop, (1 + self.eta) ** (high - low))
+                self.grow(start, stop, (1 + self.eta) ** (high - low))
         if (t + 1) % REBASE_EVERY == 0:
             self.rebase()
         place_at_quantiles(self.weights, self.scratch.array, self.planned)
 
     @kernel
+    def grow(self, start: int, stop: int, factor: float) -> None:
+        weights = self.weights[start:stop]
+        for i in range(len(weights)):
+            weights[i] *= factor
+
+    @kernel
     def rebase(self) -> None:
         """Raw weights overflow, and rescaled ones underflow for good. Derive them afresh."""
-        self.bounds.widths(self.weights)
+        self.bounds.widths(1.0, self.weights)
         widest = largest(self.weights)
         for i in range(len(self.weights)):
             self.weights[i] = math.exp((self.weights[i] - widest) * math.log1p(self.eta))

@@ -65,7 +65,7 @@ class Readout(NamedTuple):
         show_weights(self.fit.counts, weights)
 
     @kernel
-    def show(self, t: int, view: Observation) -> None:
+    def show(self, t: int, horizon: int, exchange: Exchange, view: Observation) -> None:
         counts, rounds = self.fit.counts, max(t, 1)
         even_share = rounds * len(self.chosen) / len(counts)
         self.read_out(t, view[EstimatorSees.ESTIMATE.value])
@@ -74,10 +74,8 @@ class Readout(NamedTuple):
         for i in range(len(counts)):
             mean = self.fit.sums[i] / max(counts[i], 1.0)
             view[EstimatorSees.MEAN_ANSWER.value, i] = mean if counts[i] > 0 else 0.5
-        width = view[EstimatorSees.WIDTH.value]
-        self.bounds.widths(width)
-        for i in range(len(width)):
-            width[i] = min(max(width[i] / rounds, 0.0), 1.0)
+        self.bounds.widths(1 / rounds, view[EstimatorSees.WIDTH.value])
+        show_round(exchange, t / horizon, view)
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)
@@ -85,8 +83,7 @@ class Readout(NamedTuple):
 
 def _show_all(states: Any, exchanges: Exchange, horizon: int, t: int, views: Observation) -> None:
     for game in range(len(views)):
-        row(states, game).show(t, views[game])
-        show_round(row(exchanges, game), min(t / horizon, 1.0), views[game])
+        row(states, game).show(t, horizon, row(exchanges, game), views[game])
 
 
 class ReadoutBatch(EstimatorBatch):

@@ -64,7 +64,7 @@ class SqrtGrid(NamedTuple):
 
     @kernel
     def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
-        self.bounds.widths(weights)
+        self.bounds.widths(1.0, weights)
         show_plan(weights, self.planned[: self.size[0]], weights, chances)
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:

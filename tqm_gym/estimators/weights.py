@@ -16,13 +16,15 @@ def quantile_level(j: int, k: int) -> float:
 
 @kernel
 def first_reaching(cumulative: Floats, goal: float) -> int:
-    """Binary search, written without a branch to mispredict."""
-    first, size = 0, len(cumulative)
-    while size > 1:
-        half = size // 2
-        first += half * (cumulative[first + half - 1] < goal)
-        size -= half
-    return first
+    """Binary search, but the last few entries are counted: that beats mispredicted branches."""
+    start, stop = 0, len(cumulative)
+    while stop - start > 64:
+        middle = (start + stop) // 2
+        start, stop = (middle, stop) if cumulative[middle] < goal else (start, middle)
+    rest = cumulative[start:stop]
+    for i in range(len(rest)):
+        start += rest[i] < goal
+    return start
 
 
 @kernel
@@ -50,17 +52,6 @@ def repeat_queries(planned: Ints, queries: Ints) -> int:
     for j in range(min(len(planned), len(queries))):
         queries[j] = planned[j]
     return len(planned)
-
-
-@kernel
-def scale_range(weights: Floats, start: int, stop: int, factor: float) -> None:
-    # On a short array, masking all of it beats a loop whose end the processor cannot predict.
-    if len(weights) <= 64:
-        for i in range(len(weights)):
-            weights[i] *= factor if (start <= i) & (i < stop) else 1.0
-    else:
-        for i in range(start, stop):
-            weights[i] *= factor
 
 
 @kernel

@@ -77,15 +77,23 @@ def _is_kernel(value: object) -> bool:
 
 
 @kernel
-def largest(values: Floats | Observation) -> float:
-    """Return the largest value, or 0 if none is positive.
+def to_bits(value: float) -> int:
+    """Positive floats sort as their bits do, and LLVM vectorises only an integer maximum."""
+    return int(np.float64(value).view(np.int64))
 
-    Positive floats sort as their bits do, and LLVM vectorises only an integer maximum.
-    """
-    bits = np.int64(0)
-    for i in range(len(values)):
-        bits = max(bits, np.float64(values[i]).view(np.int64))
+
+@kernel
+def from_bits(bits: int) -> float:
     return float(np.int64(bits).view(np.float64))
+
+
+@kernel
+def largest(values: Floats | Observation) -> float:
+    """Return the largest value, or 0 if none is positive."""
+    top = 0
+    for i in range(len(values)):
+        top = max(top, to_bits(values[i]))
+    return from_bits(top)
 
 
 def scalar_or_array(on_scalar: Callable[..., Any], on_array: Callable[..., Any]) -> Any:

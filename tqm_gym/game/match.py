@@ -2,95 +2,121 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tqm_gym.game.adversary import AdversaryBatch, Moves
 from tqm_gym.game.checks import check_budget
-from tqm_gym.game.compiled import Floats, Keys, Observation, bind, refill, row, stack
+from tqm_gym.game.compiled import Floats, Keys, Observation, bind, kernel, refill, row, stack
 from tqm_gym.game.estimator import Algorithm, ask, tell
 from tqm_gym.game.randomness import ESTIMATOR, NOISE, Stream
 from tqm_gym.game.referee import Exchange, Referee
 from tqm_gym.game.settings import Settings
 from tqm_gym.game.views import blank_view, show_adversary, show_round
 
-BLOCK = 2**18  # Moves drawn ahead at once, so that memory does not grow with the horizon.
+BLOCK = 2**18  # Entries drawn ahead at once, so that memory does not grow with the horizon.
 
 
-def _play_rounds(
-    states: Any, streams: Stream, exchanges: Exchange, referees: Referee, t: int, moves: Moves
-) -> int:
-    """Play a round for each move. Return 0, or the number of queries that broke the budget."""
+class Table(NamedTuple):
+    """Everything that compiled code needs for a game."""
+
+    estimator: Any
+    stream: Stream
+    exchange: Exchange
+    estimate: Floats
+    referee: Referee
+    horizon: int
+
+    @kernel
+    def play(self, t: int, move: Any) -> int:
+        """Play a round. Return 0, or the number of queries if that broke the budget."""
+        asked = ask(self.estimator, t, self.stream, self.exchange)
+        if asked > len(self.exchange.queries):
+            return asked
+        self.referee.answer(move, self.exchange.queries[:asked], self.exchange.answers)
+        tell(self.estimator, t, self.exchange)
+        return 0
+
+    @kernel
+    def score(self, t: int) -> None:
+        self.estimator.estimate(t, self.estimate)
+        self.referee.score(t, self.estimate)
+
+    @kernel
+    def review(self, t: int, view: Observation) -> None:
+        self.score(t)
+        show_adversary(self.estimator, t, self.estimate, self.referee.cdf, view)
+        show_round(self.exchange, t / self.horizon, view)
+
+
+def _play_all(tables: Table, t: int, moves: Moves) -> int:
     for game in range(len(moves)):
-        state, exchange, referee = row(states, game), row(exchanges, game), row(referees, game)
+        table = row(tables, game)
         for ahead in range(moves.shape[1]):
-            asked = ask(state, t + ahead, row(streams, game), exchange)
-            if asked > len(exchange.queries):
+            asked = table.play(t + ahead, moves[game, ahead])
+            if asked:
                 return asked
-            referee.answer(moves[game, ahead], exchange.queries[:asked], exchange.answers)
-            tell(state, t + ahead, exchange)
     return 0
 
 
-def _score(states: Any, referees: Referee, estimates: Floats, t: int) -> None:
-    for game in range(len(estimates)):
-        row(states, game).estimate(t, estimates[game])
-        row(referees, game).score(t, estimates[game])
+def _score_all(tables: Table, t: int) -> None:
+    for game in range(len(tables.estimate)):
+        row(tables, game).score(t)
 
 
-def _review(
-    states: Any,
-    exchanges: Exchange,
-    referees: Referee,
-    estimates: Floats,
-    horizon: int,
-    t: int,
-    views: Observation,
-) -> None:
+def _review_all(tables: Table, t: int, views: Observation) -> None:
     for game in range(len(views)):
-        state, referee = row(states, game), row(referees, game)
-        state.estimate(t, estimates[game])
-        referee.score(t, estimates[game])
-        show_adversary(state, t, estimates[game], referee.cdf, views[game])
-        show_round(row(exchanges, game), t / horizon, views[game])
+        row(tables, game).review(t, views[game])
+
+
+class MoveLoops(dict[int, Callable[..., Any]]):
+    """`loop(tables, t, moves, *rest)` by `moves.ndim`, compiled for samples or for functions
+    when first needed."""
+
+    def __init__(self, loop: Callable[..., Any], tables: Table, *rest: Any) -> None:
+        self.loop, self.tables, self.rest = loop, tables, rest
+
+    def __missing__(self, ndim: int) -> Callable[..., Any]:
+        moves = np.empty((1,) * ndim, np.int64 if ndim == 2 else np.float64)
+        self[ndim] = bind(self.loop, self.tables, then=(0, moves, *self.rest))
+        return self[ndim]
 
 
 class Match:
-    """The play loop behind `play`, the envs and the searches."""
+    """The play loop behind `play` and the envs."""
 
     def __init__(self, settings: Settings, algorithm: Algorithm, games: int) -> None:
         assert settings.horizon is not None
         self.n, self.horizon, self.games = settings.n, settings.horizon, games
-        self.estimator = algorithm.start(games)
+        self.estimator = seat = algorithm.start(games)
         self._fresh_referee = Referee.seated(settings)
         self.referee = stack(self._fresh_referee, games)
+        self.tables = Table(
+            seat.state, seat.stream, seat.exchange, seat.estimates, self.referee, self.horizon
+        )
+        self._play = MoveLoops(_play_all, self.tables)
 
     def reset(self, keys: Keys) -> None:
         self.estimator.reset(keys[:, ESTIMATOR])
         refill(self.referee, self._fresh_referee)
         self.referee.stream.seed(keys[:, NOISE])
 
+    def next_moves(self, adversary: AdversaryBatch, rounds: int) -> Moves:
+        """Ask `adversary` for its next moves: at most `rounds`, and one if it is adaptive."""
+        if adversary.strategy.adaptive:
+            return adversary.move(self.estimator.t, 1, self.review())
+        size = self.games * (self.n if adversary.strategy.plays_functions else 1)
+        return adversary.move(self.estimator.t, min(rounds, max(1, BLOCK // size)))
+
     def play(self, moves: Moves) -> None:
         """Play checked moves: a single round if the estimator is steered."""
         estimator = self.estimator
         estimator.before_query()
-        play_rounds = self._play_samples if moves.ndim == 2 else self._play_functions
-        if asked := play_rounds(estimator.t, moves):
+        if asked := self._play[moves.ndim](estimator.t, moves):
             check_budget(asked, estimator.algorithm.k)
         estimator.after_update()
         estimator.t += moves.shape[1]
-
-    def advance(self, adversary: AdversaryBatch, rounds: int = 1) -> Moves:
-        """Play up to `rounds` rounds against `adversary`, and return the moves it made."""
-        if adversary.strategy.adaptive:
-            moves = adversary.move(self.estimator.t, 1, self.review())
-        else:
-            size = self.games * (self.n if adversary.strategy.plays_functions else 1)
-            at_once = 1 if self.estimator.steered else max(1, BLOCK // size)
-            moves = adversary.move(self.estimator.t, min(rounds, at_once))
-        self.play(moves)
-        return moves
 
     def score(self) -> Floats:
         """Return each game's KS error so far."""
@@ -105,26 +131,10 @@ class Match:
         self._review(self.estimator.t, views)
         return views
 
-    def _bind_play(self, moves: Moves) -> Callable[[int, Moves], int]:
-        seat = self.estimator
-        fixed = seat.state, seat.stream, seat.exchange, self.referee
-        return bind(_play_rounds, *fixed, then=(0, moves))
-
-    @cached_property
-    def _play_samples(self) -> Callable[[int, Moves], int]:
-        return self._bind_play(np.empty((1, 1), np.int64))
-
-    @cached_property
-    def _play_functions(self) -> Callable[[int, Moves], int]:
-        return self._bind_play(np.empty((1, 1, 1)))
-
     @cached_property
     def _score(self) -> Callable[[int], None]:
-        seat = self.estimator
-        return bind(_score, seat.state, self.referee, seat.estimates, then=(0,))
+        return bind(_score_all, self.tables, then=(0,))
 
     @cached_property
     def _review(self) -> Callable[[int, Observation], None]:
-        seat = self.estimator
-        fixed = seat.state, seat.exchange, self.referee, seat.estimates, self.horizon
-        return bind(_review, *fixed, then=(0, blank_view("adversary", 1, 1)))
+        return bind(_review_all, self.tables, then=(0, blank_view("adversary", 1, 1)))

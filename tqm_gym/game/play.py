@@ -110,7 +110,8 @@ def _play_batch(
     played, errors = [], []
     for stop in curve_rounds(match.horizon, max(curve, 1)):
         while remaining := stop - match.estimator.t:
-            moves = match.advance(adversary, remaining)
+            moves = match.next_moves(adversary, 1 if match.estimator.steered else remaining)
+            match.play(moves)
             if record:
                 played.append(moves)
         errors.append(match.score().copy())

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, Shared, kernel, largest, scalar_or_array
+from tqm_gym.game.compiled import Floats, Ints, from_bits, kernel, scalar_or_array, to_bits
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import NOISE_PATTERNS, Settings
 
@@ -28,7 +28,6 @@ class Referee(NamedTuple):
     cdf: Floats
     error: Floats
     stream: Stream
-    scratch: Shared
     noise: float
     pattern: int
 
@@ -41,7 +40,6 @@ class Referee(NamedTuple):
             np.zeros(n),
             np.zeros(1),
             stream,
-            Shared(np.zeros(n)),
             settings.noise,
             pattern,
         )
@@ -75,12 +73,11 @@ class Referee(NamedTuple):
         for i in range(len(self.cdf)):
             total += self.mass[i]
             self.cdf[i] = total
+        error = 0
         for i in range(len(self.cdf)):
             self.cdf[i] /= max(t, 1)
-        distances = self.scratch.array
-        for i in range(len(self.cdf)):
-            distances[i] = abs(estimate[i] - self.cdf[i])
-        self.error[0] = largest(distances) if t > 0 else 0.0
+            error = max(error, to_bits(abs(estimate[i] - self.cdf[i])))
+        self.error[0] = from_bits(error) if t > 0 else 0.0
 
 
 def _sample_at(move: int, query: int) -> float:

@@ -35,10 +35,11 @@ class EstimatorSees(IntEnum):
 
 
 CHANNELS: dict[str, type[IntEnum]] = {"adversary": AdversarySees, "estimator": EstimatorSees}
+_DEPTHS = {role: len(channels) for role, channels in CHANNELS.items()}  # An enum counts slowly.
 
 
 def blank_view(role: str, games: int, n: int) -> Observation:
-    return np.empty((games, len(CHANNELS[role]), n), np.float32)
+    return np.empty((games, _DEPTHS[role], n), np.float32)
 
 
 def by_name(role: str, observation: Observation) -> dict[str, Observation]:
