@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from tqm_gym.envs.turns import TURNS
 from tqm_gym.estimators.readout import ReadoutBatch, readout_algorithm
 from tqm_gym.game.adversary import Moves
-from tqm_gym.game.checks import integers, reals
-from tqm_gym.game.compiled import Keys, Observation, row
+from tqm_gym.game.checks import check_budget, integers, reals
+from tqm_gym.game.compiled import Keys, Observation
 from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.limits import MAX_HORIZON, MAX_K, check_batch, one_of, whole
-from tqm_gym.game.match import Match, MoveLoops, Table
+from tqm_gym.game.match import Match, MoveLoops
 from tqm_gym.game.randomness import ADVERSARY
 from tqm_gym.game.registry import Options, resolve_adversary, resolve_estimator
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
@@ -67,6 +68,7 @@ class Role(ABC):
         self.dense = one_of("reward", reward, ("dense", "terminal")) == "dense"
         check_batch("num_envs", games, max(algorithm.n, algorithm.k))
         self.match = Match(setup.settings, algorithm, games)
+        self._turn = MoveLoops(TURNS[setup.role], self.match.tables, blank_view(setup.role, 1, 1))
         self.moves: Moves | None = None  # The latest round's, for rendering.
         self.running = False
         self._scored = 0
@@ -88,6 +90,16 @@ class Role(ABC):
     @abstractmethod
     def step(self, action: Any, batch: Shape) -> Observation:
         """Check the action, play a round and score it."""
+
+    def _take_turn(self, moves: Moves) -> Observation:
+        match, seat = self.match, self.match.estimator
+        views = blank_view(self.setup.role, match.games, match.n)
+        if asked := self._turn[moves.ndim](seat.t, moves, views):
+            check_budget(asked, seat.algorithm.k)
+        seat.t += 1
+        self.moves = moves
+        self._count_round()
+        return views
 
     def _count_round(self) -> None:
         self._scored = self.match.estimator.t
@@ -154,25 +166,17 @@ class AdversaryRole(Role):
 
     def step(self, action: Any, batch: Shape) -> Observation:
         self.require_running()
-        match = self.match
         if not batch and is_index(action, self._plain_actions):
             moves: Moves = self._sample
             moves[0, 0] = action
         else:
             moves = read_moves(self.setup, action, batch)
-        match.play(moves)
-        self.moves = moves
-        self._count_round()
-        return match.review()
-
-
-def _estimator_turn(tables: Table, t: int, moves: Moves, views: Observation) -> None:
-    """Play, score and observe in one pass over the games, while each is in the cache."""
-    for game in range(len(views)):
-        table = row(tables, game)
-        table.play(t, moves[game, 0])
-        table.score(t + 1)
-        table.estimator.show(t + 1, table.horizon, table.exchange, views[game])
+        if self.match.estimator.steered:
+            self.match.play(moves)
+            self.moves = moves
+            self._count_round()
+            return self.observe()
+        return self._take_turn(moves)
 
 
 class EstimatorRole(Role):
@@ -200,7 +204,6 @@ class EstimatorRole(Role):
         self.readout = self.match.estimator
         self.adversary = resolve_adversary(adversary, settings, adversary_kwargs).start(games)
         self._ahead: list[Moves] = []  # The adversary's coming moves, the next one last.
-        self._turn = MoveLoops(_estimator_turn, self.match.tables, blank_view("estimator", 1, 1))
         self._submits = readout == "agent"
         self._plain_actions = settings.n if k == 1 and not self._submits else 0
 
@@ -224,11 +227,7 @@ class EstimatorRole(Role):
             if self.running:
                 self.match.play(self._next_move())
             return self.observe()
-        moves, views = self._next_move(), blank_view("estimator", self.match.games, self.match.n)
-        self._turn[moves.ndim](self.readout.t, moves, views)
-        self.readout.t += 1
-        self._count_round()
-        return views
+        return self._take_turn(self._next_move())
 
     def _next_move(self) -> Moves:
         if not self._ahead:
