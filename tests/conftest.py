@@ -1,0 +1,49 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tqm_gym.cli import main
+
+os.environ["MPLBACKEND"] = "agg"  # No test opens a window, whatever the machine has.
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run `tqm-gym` in an empty folder. Return its status, output and errors."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(Path(__file__).parent)
+
+    def run(*words):
+        status = main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def report(cli):
+    """Run a command that must succeed, and return what it prints under `--json`."""
+
+    def run(*words):
+        status, out, err = cli(*words, "--json")
+        assert status == 0, err
+        return json.loads(out)
+
+    return run
+
+
+@pytest.fixture
+def refusal(cli):
+    """Run a command that must be refused, and return its one line."""
+
+    def run(*words):
+        status, out, err = cli(*words)
+        assert (status, out, err.count("\n")) == (2, "", 1), err
+        return err
+
+    return run

@@ -1,0 +1,41 @@
+"""The shipped agents are as strong as the docs say."""
+
+import pytest
+
+import tqm_gym
+from tqm_gym.adversaries import SCRIPTED
+from tqm_gym.policies.zoo import shipped_folders
+
+
+@pytest.mark.parametrize("name", ["ppo-estimator", "ppo-vs-exp3", "ppo-vs-mw"])
+def test_is_small_and_has_its_recipe(name):
+    folder = shipped_folders()[name]
+    assert {path.name for path in folder.iterdir()} == {"card.json", "recipe.toml", "weights.npz"}
+    assert sum(path.stat().st_size for path in folder.iterdir()) < 200_000
+    assert (
+        name
+        in (
+            tqm_gym.ESTIMATORS
+            if tqm_gym.Recipe.load(folder / "recipe.toml").role == "estimator"
+            else tqm_gym.ADVERSARIES
+        ).names()
+    )
+
+
+def test_ppo_vs_mw_is_strong_also_at_a_size_it_never_saw():
+    assert tqm_gym.play("mw", "ppo-vs-mw").errors[0] >= 0.1406
+    searched = tqm_gym.beam_search("mw", 64, 3, 256).error
+    assert tqm_gym.play("mw", "ppo-vs-mw", n=64).errors[0] >= 0.95 * searched
+
+
+def test_ppo_vs_exp3_beats_every_script():
+    learned = tqm_gym.play("exp3", "ppo-vs-exp3", episodes=400).error.low
+    assert learned >= 0.255
+    assert all(learned >= 1.2 * tqm_gym.play("exp3", a, episodes=400).error.high for a in SCRIPTED)
+
+
+def test_ppo_estimator_beats_uniform_queries():
+    learned, uniform = (
+        tqm_gym.play(e, "mixed", episodes=600).error for e in ("ppo-estimator", "isotonic")
+    )
+    assert learned.high <= 0.9 * uniform.mean

@@ -1,0 +1,84 @@
+import shlex
+
+import pytest
+from support import ROOT
+
+import tqm_gym
+from tqm_gym.cli import COMMANDS, _parser
+
+PLAY = "play", "--estimator", "mw"
+TRACE = ROOT.parent / "shared/data/azure_llm_context_tokens.csv"
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_has_an_example_that_parses(name, cli, capsys):
+    with pytest.raises(SystemExit, match="0"):
+        cli(name, "--help")
+    text = capsys.readouterr().out
+    assert "--seed" in text
+    assert "--json" in text
+    assert _parser().parse_args(shlex.split(text.splitlines()[-1])[1:]).command == name
+
+
+def test_list(cli, report):
+    listed = report("list")
+    assert [*listed["estimators"]] == [*tqm_gym.ESTIMATORS]
+    assert all(text for section in listed.values() for text in section.values())
+    assert "ppo-vs-mw" in cli("list")[1]
+
+
+def test_play_prints_what_the_library_gives(report):
+    printed = report(
+        *PLAY, "--adversary", "uniform", "--epsilon", 0.1, "--episodes", 7, "--seed", 3
+    )
+    result = tqm_gym.play("mw", "uniform", episodes=7, seed=3, estimator_kwargs={"epsilon": 0.1})
+    assert (printed["ks_error"], printed["rounds"], printed["k"]) == (result.error.mean, 312, 9)
+
+
+def test_play_reports_in_the_datas_units_and_counts_what_it_could_not_place(cli, report, tmp_path):
+    rows = "".join(f"x;{cell}\n" for cell in ("10,5 €", "20 €", "", "20 €", "30 €", "1.000,00 €"))
+    (tmp_path / "a.csv").write_bytes(f"Shop;$\\bad{{$ Price\n{rows}".encode("cp1252"))
+    flags = "play", "--estimator", "full", "--data", "a.csv", "--column", "$\\bad{$ price"
+    flags += "--n", 3, "--low", 20, "--high", 40
+    printed = report(*flags, "--plot", "out.png")
+    assert (printed["median"], printed["rounds"], printed["ks_error"]) == (20, 5, 0)
+    assert printed["quantiles"]["0.9"] is None
+    assert printed["data"] == {"empty": 1, "below": 1, "above": 1}
+    assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
+    assert all(note in cli(*flags)[1] for note in [*printed["notes"], "above --high"])
+
+
+@pytest.mark.skipif(not TRACE.exists(), reason="the trace is not part of the repository")
+def test_play_on_a_real_trace(report):
+    printed = report(
+        "play", "--estimator", "exp3", "--data", TRACE, "--column", "context_tokens", "--n", 1024
+    )
+    assert printed["rounds"] == 19_366
+    assert printed["median"] == pytest.approx(1020, abs=100)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ((), "required"),
+        (("dance",), "invalid choice"),
+        (PLAY, "either --adversary"),
+        ((*PLAY, "--adversary", "x\ny"), "choose from constant"),
+        ((*PLAY, "--adversary", "gone.json"), "cannot read gone.json"),
+        ((*PLAY, "--adversary", "."), "not a training run"),
+        ((*PLAY, "--adversary", "uniform", "--n", "ten"), "invalid int"),
+        ((*PLAY, "--adversary", "uniform", "--n", 0), "n=0"),
+        ((*PLAY, "--adversary", "uniform", "--k", 2, "--epsilon", 0.1), "needs k >= 9"),
+        ((*PLAY, "--adversary", "uniform", "--estimator-kwargs", "eta=1"), "JSON"),
+        ((*PLAY, "--adversary", "uniform", "--column", "a"), "needs --data"),
+        ((*PLAY, "--adversary", "uniform", "--plot", "no/a.png"), "no folder"),
+        ((*PLAY, "--adversary", "uniform", "--plot", "a.txt"), "plot format"),
+        ((*PLAY, "--data", "gone.csv"), "gone.csv"),
+        (("attack", "--estimator", "nobody"), "unknown estimator"),
+        (("bench", "--adversary", "nobody"), "unknown adversary"),
+        (("bench", "--workers", 0), "workers=0"),
+    ],
+)
+def test_bad_input_gets_one_line_and_status_2(words, message, refusal, tmp_path):
+    assert message in refusal(*words)
+    assert not any(tmp_path.iterdir())

@@ -1,0 +1,137 @@
+"""The layout, the docs' snippets, and the package as users install it."""
+
+import ast
+import re
+import shutil
+import site
+import subprocess
+import sys
+import sysconfig
+import tomllib
+import venv
+from pathlib import Path
+
+import pytest
+from support import ROOT, run_python
+
+import tqm_gym
+
+LAYERS = "game estimators adversaries envs policies learning analysis cli".split()  # noqa: SIM905
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+BLOCK = re.compile(
+    r"^```(python|console)(?: title=\"(.+?)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL
+)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_up_the_layers_and_only_learning_has_torch(layer):
+    allowed = LAYERS[: LAYERS.index(layer) + 1]
+    for path in (ROOT / "tqm_gym" / layer).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                top, *inner = (getattr(node, "module", None) or node.names[0].name).split(".")
+                assert top != "tqm_gym" or not inner or inner[0] in allowed, path
+                assert layer == "learning" or top not in ("torch", "stable_baselines3"), path
+
+
+def test_every_package_is_listed_for_the_wheel():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {
+        ".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("tqm_gym/**/__init__.py")
+    }
+    assert set(listed) == found | {"tqm_gym.shipped"}
+
+
+def test_the_docs_name_the_whole_public_api():
+    page = (ROOT / "docs/api.md").read_text()
+    assert [name for name in tqm_gym.__all__ if f"`{name}" not in page] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_snippets_run_and_its_links_resolve(page, tmp_path):
+    """Python blocks run in order, a titled one is saved as that file, and `console` blocks hold
+    quick commands. `sh` blocks hold the long runs behind the figures, so they are left out."""
+    text, script = page.read_text(), []
+    for link in re.findall(r"\]\((?!https?:|#)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+    for kind, title, code in BLOCK.findall(text):
+        if title:
+            (tmp_path / title).write_text(code)
+        elif kind == "python":
+            script.append(code)
+        else:
+            for command in re.findall(r"^\$ tqm-gym (.*)", code, re.MULTILINE):
+                script.append(f"assert tqm_gym.cli.main(shlex.split({command!r})) == 0")
+    if script:
+        run_python("\n".join(["import shlex, tqm_gym.cli", *script]), cwd=tmp_path)
+
+
+def call(*command, cwd=None):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, cwd=cwd)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.fixture
+def repository(tmp_path):
+    """A git repository of just what a build reads."""
+    source = tmp_path / "source"
+    for folder in "tqm_gym", "agents":
+        shutil.copytree(
+            ROOT / folder, source / folder, ignore=shutil.ignore_patterns("__pycache__")
+        )
+    for file in "pyproject.toml", "README.md", "LICENSE":
+        shutil.copy(ROOT / file, source)
+    for words in (
+        ["init"],
+        ["add", "."],
+        ["-c", "user.name=t", "-c", "user.email=t@t.test", "commit", "-m", "t"],
+    ):
+        call("git", *words, cwd=source)
+    return source
+
+
+def install(requirement, folder, without=()):
+    """Install into a new venv that borrows this one's libraries, except those named."""
+    venv.create(folder)
+    packages = Path(sysconfig.get_path("purelib", "venv", {"base": folder}))
+    options = "--no-deps", "--no-build-isolation", "--no-index", "--ignore-installed"
+    call(sys.executable, "-m", "pip", "install", *options, "--prefix", folder, requirement)
+    for library in Path(site.getsitepackages()[0]).iterdir():
+        if not library.name.startswith(("tqm_gym", "__", *without)):
+            (packages / library.name).symlink_to(library)
+    return folder / "bin/python", packages
+
+
+def test_installed_from_a_git_url_it_trains(repository, tmp_path):
+    python, packages = install(f"git+{repository.as_uri()}", tmp_path / "venv")
+    flags = "--n", 4, "--horizon", 8, "--timesteps", 1
+    call(
+        python,
+        tmp_path / "venv/bin/tqm-gym",
+        "train",
+        "--recipe",
+        "ppo-vs-mw",
+        *flags,
+        cwd=tmp_path,
+    )
+    assert (tmp_path / "runs/adversary-vs-mw-1/weights.npz").exists()
+    assert (packages / "tqm_gym/shipped/ppo-vs-mw/weights.npz").exists()
+
+
+def test_installed_from_a_wheel_all_works_without_extras(repository, tmp_path):
+    call(sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, repository)
+    extras = "torch", "stable_baselines3", "sb3_contrib", "tensorboard", "pettingzoo", "ray"
+    python, packages = install(next(tmp_path.glob("*.whl")), tmp_path / "venv", without=extras)
+    assert (packages / "tqm_gym/py.typed").exists()
+    assert (packages / "tqm_gym/analysis/bench/report.html").exists()
+    assert not (packages / "agents").exists()
+    code = """
+import sys, tqm_gym, tqm_gym.cli
+sys.stderr = sys.stdout
+print(tqm_gym.__file__, tqm_gym.play("mw", "ppo-vs-mw").errors[0] > 0.14)
+print(tqm_gym.cli.main(["train"]))
+"""
+    where, refusal, status = run_python(code, python, cwd=tmp_path).splitlines()
+    assert where == f"{packages / 'tqm_gym/__init__.py'} True"
+    assert "tqm-gym[train]" in refusal
+    assert status == "2"
