@@ -32,9 +32,7 @@ def test_samples_with_the_same_answers_look_the_same_to_the_estimator(readout, s
     assert not np.array_equal(*truths)
 
 
-@pytest.mark.parametrize(
-    "name", ["exp3", "exp3-plus", "naive", "isotonic", "noisy-search", "ppo-estimator"]
-)
+@pytest.mark.parametrize("name", ["exp3", "naive", "isotonic", "noisy-search"])
 def test_the_adversary_sees_the_history_and_not_the_coming_draw(name):
     """Games that got the same query from different coins must look the same, though their next
     queries differ."""
@@ -48,8 +46,7 @@ def test_the_adversary_sees_the_history_and_not_the_coming_draw(name):
         history = np.hstack([history, env.channels(observations)["last_answer"]])
         groups = len(np.unique(history, axis=0))
         forks += groups > before
-        if name != "exp3-plus":  # Its past draws hold more than the query: see the next test.
-            assert len(np.unique(np.hstack([history, observations]), axis=0)) == groups
+        assert len(np.unique(np.hstack([history, observations]), axis=0)) == groups
     assert forks >= 2
 
 

@@ -153,7 +153,7 @@ class AdversaryRole(Role):
     ) -> None:
         settings = Settings(n, k, whole("horizon", horizon, 1, MAX_HORIZON), noise, noise_pattern)
         one_of("samples", samples, ("point", "cdf"))
-        check_batch("num_envs", games, settings.n)
+        check_batch("num_envs", games, max(settings.n, settings.k or 1))
         algorithm = resolve_estimator(estimator, settings, estimator_kwargs)
         settings = replace(settings, k=algorithm.k)
         setup = Setup("adversary", settings, samples=samples, estimator=algorithm)

@@ -4,6 +4,7 @@ from tqm_gym.estimators import (
     bisect,
     blackwell,
     exp3,
+    exp3_plus,
     full,
     isotonic,
     mw,
@@ -17,6 +18,7 @@ ESTIMATORS.update(
     {
         "mw": mw.mw,
         "exp3": exp3.exp3,
+        "exp3-plus": exp3_plus.exp3_plus,
         "naive": naive.naive,
         "isotonic": isotonic.isotonic,
         "full": full.full,

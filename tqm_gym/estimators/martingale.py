@@ -9,17 +9,35 @@ from tqm_gym.game.compiled import Floats
 RATES = 2.0 ** -np.arange(-1, 15)
 
 
+def _penalty(sums: Floats, delta: float) -> float:
+    """The price of a union over the thresholds, both signs and `RATES`."""
+    return math.log(2 * sums.shape[-1] * len(RATES) / delta)
+
+
 def martingale_bounds(low: Floats, high: Floats, delta: float) -> tuple[Floats, Floats]:
     """Bound the summed conditional means behind two sums of terms in [0, 1].
 
     For a term `X` with conditional mean `m`, `E exp(r X) <= exp((e**r - 1) m)` at any rate `r`.
     So `exp(r sum(X) - (e**r - 1) sum(m))` is a supermartingale, and by Ville's inequality it
-    ever passes `1/d` with probability at most `d`. A union over the thresholds, both signs and
-    `RATES` gives a lower bound from `low` and an upper one from `high`, at all times together.
+    ever passes `1/d` with probability at most `d`. That gives a lower bound from `low` and an
+    upper one from `high`, at all times together.
     """
-    penalty = math.log(2 * low.shape[-1] * len(RATES) / delta)
+    penalty = _penalty(low, delta)
     lower, upper = np.zeros_like(low), np.full_like(high, np.inf)
     for rate in RATES:
         np.maximum(lower, (rate * low - penalty) / math.expm1(rate), out=lower)
         np.minimum(upper, (rate * high + penalty) / -math.expm1(-rate), out=upper)
     return lower, upper
+
+
+def deviation_bound(squares: Floats, size: float, delta: float) -> Floats:
+    """Bound how far a sum of terms within `size` of zero strays from its conditional means.
+
+    For `r size < 1`, `exp(r X - c X**2) <= 1 + r X` with `c = (-ln(1 - r size) - r size)/size**2`.
+    Ville's inequality then applies as above, with the observed `squares` in place of a variance.
+    """
+    penalty, bound = _penalty(squares, delta), np.full_like(squares, np.inf)
+    for rate in RATES[RATES * size < 1]:
+        curvature = (-math.log1p(-rate * size) - rate * size) / size**2
+        np.minimum(bound, (penalty + curvature * squares) / rate, out=bound)
+    return bound

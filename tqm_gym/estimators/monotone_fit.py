@@ -30,6 +30,16 @@ def pool_violators(sums: Floats, weights: Floats, start: int, stop: int, pools: 
 
 
 @kernel
+def make_monotone(values: Floats, weights: Floats, pools: Floats) -> None:
+    """Replace `values` by their isotonic regression. The `weights` are all 1."""
+    for pool in range(pool_violators(values, weights, 0, len(values), pools)):
+        level = pools[pool, 0] / pools[pool, 1]
+        for i in range(int(pools[pool, 2]), int(pools[pool, 3]) + 1):
+            # Pools are compared by products, so rounding could leave a quotient out of order.
+            values[i] = max(level, values[i - 1]) if i > 0 else level
+
+
+@kernel
 def draw_line(values: Floats, left: int, low: float, right: int, high: float) -> None:
     """Interpolate strictly between `(left, low)` and `(right, high)`."""
     for i in range(left + 1, right):

@@ -119,7 +119,7 @@ class EstimatorBatch:
         """Return bounds on every game's empirical CDF that all hold with chance `1 - delta`."""
         delta = fraction("delta", delta)
         if not self.has_band:
-            raise InputError(f'"{self.algorithm.name}" has no band: try "mw" or "exp3"')
+            raise InputError(f'"{self.algorithm.name}" has no band: try "exp3-plus" or "mw"')
         if self.t == 0:
             return np.zeros_like(self.estimates), np.ones_like(self.estimates)
         lower, upper = self._raw_band(delta)

@@ -80,7 +80,8 @@ def play(
     if horizon is None and "epsilon" not in (estimator_kwargs or {}):
         horizon = DEFAULT_HORIZON
     settings = Settings(n, k, horizon, noise, noise_pattern)
-    check_batch("episodes", episodes, max(settings.n, whole("curve", curve, 0, MAX_CELLS)))
+    curve = whole("curve", curve, 0, MAX_CELLS)
+    check_batch("episodes", episodes, max(settings.n, settings.k or 1, curve))
     if delta is not None:
         fraction("delta", delta)
 

@@ -1,0 +1,211 @@
+"""Algorithm 2 with a control variate, a grid that grows, any budget, and a valid CDF at the end.
+
+The grid splits into `k` strata of `depth` points, and one point of each is asked. The answer
+estimates stay unbiased under any adaptive adversary. docs/exp3-plus.md proves `error_bound` and
+the band. A round takes O(n) time.
+"""
+
+import bisect
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from tqm_gym.estimators.bounds import Bounds
+from tqm_gym.estimators.guide import Guide
+from tqm_gym.estimators.martingale import deviation_bound
+from tqm_gym.estimators.monotone_fit import make_monotone
+from tqm_gym.estimators.weights import first_reaching, show_weights
+from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel
+from tqm_gym.game.errors import InputError
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.limits import MAX_HORIZON
+from tqm_gym.game.randomness import Stream
+from tqm_gym.game.settings import Guarantee, log_n
+
+DEPTH_SCALE = 1.6
+STEP_SCALE = 4.0
+HEDGE_SHARE = 0.5  # Of the query distribution; the rest follows the guide.
+DEFAULT_EPSILON = 0.1  # Only for stating a guarantee when neither it nor a horizon is given.
+
+
+@kernel
+def ideal_depth(rounds: int, k: int, log_size: float) -> float:
+    """Balance the bias, about `1/(k depth)`, against the noise of asking one point in `depth`."""
+    return DEPTH_SCALE * (rounds / (k * log_size)) ** (1 / 3)
+
+
+@kernel
+def step_size(depth: float) -> float:
+    """The cap keeps a step times a width below 1."""
+    return min(STEP_SCALE / depth**2, 0.5 / depth)
+
+
+class Side(NamedTuple):
+    """Unbiased bounds from one side, summed, and their squared distances from the guide."""
+
+    sums: Floats
+    squares: Floats
+
+    @kernel
+    def add(self, start: int, stop: int, value: float, guess: float) -> None:
+        for i in range(start, stop):
+            self.sums[i] += value
+            self.squares[i] += (value - guess) ** 2
+
+
+class Exp3Plus(NamedTuple):
+    guide: Guide
+    cumulative: Floats  # Of the query distribution.
+    offset: Floats  # The grid's random shift.
+    drawn: Ints  # The grid index asked in each stratum.
+    sums: Floats
+    lower: Side
+    upper: Side
+    certain: Bounds  # From the real answers alone.
+    ones: Shared
+    log_size: float
+    k: int
+
+    @kernel
+    def depth(self, t: int) -> int:
+        return math.ceil(ideal_depth(t + 1, self.k, self.log_size))
+
+    @kernel
+    def grid_point(self, j: int, depth: int) -> int:
+        level = (j + self.offset[0]) / (self.k * depth)
+        return first_reaching(self.cumulative, level * self.cumulative[-1])
+
+    @kernel
+    def query(self, t: int, stream: Stream, queries: Ints) -> int:
+        depth = self.depth(t)
+        self.offset[0] = stream.uniform()
+        for stratum in range(self.k):
+            self.drawn[stratum] = stratum * depth + stream.below(depth)
+            queries[stratum] = self.grid_point(self.drawn[stratum], depth)
+        return self.k
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        n, depth = len(self.sums), self.depth(t)
+        left, low, j = -1, 0.0, 0
+        while j < self.k * depth:
+            right, total, first = self.grid_point(j, depth), 0.0, j
+            while j < self.k * depth and self.grid_point(j, depth) == right:
+                total += self.unbiased_answer(j, right, depth, queries, answers)
+                j += 1
+            high = total / (j - first)  # Repeats of a point pool their estimates.
+            self.credit(left, low, right, high)
+            left, low = right, high
+        self.credit(left, low, n, 1.0)
+        self.certain.add(queries, answers)
+        self.guide.update(t, queries, answers)
+        self.reweigh(step_size(self.depth(t + 1)))
+
+    @kernel
+    def unbiased_answer(
+        self, j: int, point: int, depth: int, queries: Ints, answers: Floats
+    ) -> float:
+        """Importance-weight only the error of a guess, which ignores this stratum's own draw."""
+        s = j // depth
+        left, low = (queries[s - 1], answers[s - 1]) if s > 0 else (-1, 0.0)
+        right, high = (queries[s + 1], answers[s + 1]) if s + 1 < self.k else (len(self.sums), 1.0)
+        guess = self.guide.between(left, low, right, high, point)
+        return guess + depth * (answers[s] - guess) if j == self.drawn[s] else guess
+
+    @kernel
+    def credit(self, left: int, low: float, right: int, high: float) -> None:
+        """Take the thresholds from one grid point to the next."""
+        stop = min(right + 1, len(self.sums))
+        self.lower.add(max(left, 0), right, low, self.guide.at(left))
+        self.upper.add(left + 1, stop, high, self.guide.at(right))
+        for i in range(left + 1, stop):
+            self.sums[i] += self.guide.between(left, low, right, high, i)
+
+    @kernel
+    def reweigh(self, eta: float) -> None:
+        """Mix exponential weights on the summed widths with the guide's slope."""
+        n, weights = len(self.sums), self.cumulative
+        widest = self.upper.sums[0] - self.lower.sums[0]
+        for i in range(n):
+            weights[i] = self.upper.sums[i] - self.lower.sums[i]
+            widest = max(widest, weights[i])
+        all_weight = all_rise = total = 0.0
+        for i in range(n):
+            weights[i] = math.exp(eta * (weights[i] - widest))
+            all_weight += weights[i]
+            all_rise += self.guide.rise(i)
+        for i in range(n):
+            total += weights[i] * (HEDGE_SHARE / all_weight)
+            total += self.guide.rise(i) * ((1 - HEDGE_SHARE) / all_rise)
+            self.cumulative[i] = total
+
+    @kernel
+    def estimate(self, t: int, out: Floats) -> None:
+        """Both projections are onto sets that hold the truth, so neither can add error."""
+        least = most = 0.0
+        for i in range(len(out)):
+            least += self.certain.lower_steps[i]
+            most += self.certain.upper_steps[i]
+            share = min(max(self.sums[i], least), most) / t if t > 0 else self.guide.at(i)
+            out[i] = min(max(share, 0.0), 1.0)
+        make_monotone(out, self.ones.array, self.guide.fit.pools.array)
+
+    @kernel
+    def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
+        """With several queries, a chance is the expected number of asks, capped at 1."""
+        for i in range(len(weights)):
+            weights[i] = self.cumulative[i] - (self.cumulative[i - 1] if i > 0 else 0.0)
+            chances[i] = min(self.k * weights[i], 1.0)
+        show_weights(weights, weights)
+
+    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+        depth, (least, most) = self.depth(t - 1), self.certain.band(t)
+        lower = self.lower.sums - deviation_bound(self.lower.squares, depth, delta)
+        upper = self.upper.sums + deviation_bound(self.upper.squares, depth, delta)
+        return np.maximum(lower / t, least), np.minimum(upper / t, most)
+
+
+def error_bound(n: int, k: int, rounds: int) -> float:
+    """Return the error that is proved with probability 3/4. It falls as the rounds grow."""
+    ideal, confidence = ideal_depth(rounds, k, log_n(n)), math.log(12 * n)
+    depth = ideal + 1
+    width_variance, error_variance = (2, 5) if k == 1 else (4, 9)  # In units of the depth.
+    gain = 1.36 / (HEDGE_SHARE * k) + 0.72 * width_variance * STEP_SCALE
+    widths = 1.5 * gain / ideal + confidence / (step_size(depth) * rounds)
+    noise = depth * confidence / rounds
+    return min(1.0, widths + math.sqrt(2 * error_variance * noise) + 2 * noise)
+
+
+def _guarantee(n: int, k: int, horizon: int | None, epsilon: float | None) -> Guarantee:
+    source = "the proof in docs/exp3-plus.md; its band is far tighter"
+    if epsilon is None and horizon is not None:
+        return Guarantee(source, error_bound(n, k, horizon), horizon, 0.75)
+    goal, horizons = epsilon or DEFAULT_EPSILON, range(1, MAX_HORIZON + 1)
+    rounds = 1 + bisect.bisect(horizons, False, key=lambda t: error_bound(n, k, t) <= goal)
+    if rounds > MAX_HORIZON:
+        raise InputError(
+            f'"exp3-plus" cannot prove epsilon={goal} within the limit of {MAX_HORIZON:,} rounds: '
+            "leave epsilon out, which changes no query, and read the accuracy from band()"
+        )
+    return Guarantee(source, goal, rounds, 0.75)
+
+
+def exp3_plus(
+    n: int, k: int = 1, horizon: int | None = None, epsilon: float | None = None
+) -> Algorithm:
+    """Algorithm 2 with less variance, for any k and no set horizon: the one to use in practice."""
+    state = Exp3Plus(
+        guide=Guide.uniform(n),
+        cumulative=np.arange(1, n + 1) / n,
+        offset=np.zeros(1),
+        drawn=np.zeros(k, np.int64),
+        sums=np.zeros(n),
+        lower=Side(np.zeros(n), np.zeros(n)),
+        upper=Side(np.zeros(n), np.zeros(n)),
+        certain=Bounds.empty(n),
+        ones=Shared(np.ones(n)),
+        log_size=log_n(n),
+        k=k,
+    )
+    return Algorithm(state, n, k, _guarantee(n, k, horizon, epsilon))

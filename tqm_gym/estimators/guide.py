@@ -1,0 +1,65 @@
+"""A guess at the next round's CDF. A good one lowers `exp3-plus`'s variance; none can bias it."""
+
+from typing import NamedTuple
+
+from tqm_gym.estimators.monotone_fit import MonotoneFit
+from tqm_gym.game.compiled import Floats, Ints, kernel
+
+RECENCY = 0.3  # The latest round's share in `recent`.
+WARM_UP = 100  # The fit takes over from the other two parts after about this many answers.
+
+
+class Guide(NamedTuple):
+    """A mixture of the monotone fit of all answers, the last few rounds, and the uniform CDF.
+
+    The uniform part keeps it strictly increasing.
+    """
+
+    values: Floats
+    fit: MonotoneFit
+    recent: Floats
+
+    @classmethod
+    def uniform(cls, n: int) -> "Guide":
+        fit = MonotoneFit.empty(n)
+        return cls(fit.values.copy(), fit, fit.values.copy())
+
+    @kernel
+    def at(self, i: int) -> float:
+        return 0.0 if i < 0 else 1.0 if i >= len(self.values) else self.values[i]
+
+    @kernel
+    def rise(self, i: int) -> float:
+        """The rise on both sides of `i`, since pinning a jump down takes a query on either."""
+        return self.at(i + 1) - self.at(i - 1)
+
+    @kernel
+    def between(self, left: int, low: float, right: int, high: float, i: int) -> float:
+        """Interpolate at `i` from `(left, low)` to `(right, high)`, in the guide's shape."""
+        if left == right:
+            return low
+        share = (self.at(i) - self.at(left)) / (self.at(right) - self.at(left))
+        return low + (high - low) * share
+
+    @kernel
+    def update(self, t: int, queries: Ints, answers: Floats) -> None:
+        n, k = len(self.values), len(queries)
+        left, low = -1, 0.0
+        for j in range(k + 1):
+            # Noisy answers may fall, and the guide must not.
+            right, high = (queries[j], max(answers[j], low)) if j < k else (n, 1.0)
+            for i in range(left + 1, min(right + 1, n)):
+                latest = self.between(left, low, right, high, i)
+                self.recent[i] += RECENCY * (latest - self.recent[i])
+            left, low = right, high
+        for j in range(k):
+            self.fit.add(queries[j], answers[j])
+
+        youth = WARM_UP / (WARM_UP + k * (t + 1))
+        uniform, recent = youth ** (1 / 2) / 2, youth ** (1 / 3) / 2
+        for i in range(n):
+            self.values[i] = (
+                uniform * (i + 1) / (n + 1)
+                + recent * self.recent[i]
+                + (1 - uniform - recent) * self.fit.values[i]
+            )
