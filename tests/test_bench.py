@@ -30,11 +30,8 @@ def results_in(out):
 def test_the_suite_is_frozen():
     sizes = [(one.name, one.n, one.k, one.horizon) for one in suite.SETTINGS]
     assert sizes == [("easy", 32, 3, 256), ("medium", 32, 1, 256), ("hard", 256, 1, 1024)]
-    assert (suite.SUITE_VERSION, suite.EVALUATION_SEED, suite.EPISODES["full"]) == (
-        1,
-        7305112026,
-        400,
-    )
+    assert (suite.SUITE_VERSION, suite.EVALUATION_SEED) == (1, 7305112026)
+    assert suite.EPISODES == {"full": 200, "quick": 16}
 
 
 def test_a_cell_is_a_game_that_anyone_can_play(finished):

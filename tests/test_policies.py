@@ -28,11 +28,11 @@ def test_a_deterministic_policy_scores_exactly_what_play_gives(name, readout):
 
 @pytest.mark.parametrize("name", ["exp3", "exp3-plus", "naive", "isotonic", "noisy-search"])
 def test_a_random_policy_matches_play_in_distribution(name):
-    env = gym.make_vec(ESTIMATOR_ENV, 1500, n=16, horizon=64, adversary=SAMPLES, readout="agent")
+    env = gym.make_vec(ESTIMATOR_ENV, 5000, n=16, horizon=64, adversary=SAMPLES, readout="agent")
     policy, (observations, _) = tqm_gym.make_policy(name, env, seed=0), env.reset(seed=0)
     for _ in range(65):
         observations, *_, infos = env.step(policy.predict(observations, deterministic=True)[0])
-    played = tqm_gym.play(name, SAMPLES, n=16, episodes=1500).errors
+    played = tqm_gym.play(name, SAMPLES, n=16, episodes=5000).errors
     assert ks_2samp(infos["ks_error"], played, method="asymp").pvalue > 0.01
 
 

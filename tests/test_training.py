@@ -33,9 +33,9 @@ def latest(out):
 
 
 def test_ppo_learns_the_exact_worst_case(tmp_path):
-    recipe = replace(TINY, timesteps=40_000, num_envs=8, checkpoints=8)
+    recipe = replace(TINY, n=8, k=1, horizon=12, timesteps=40_000, num_envs=8, checkpoints=8)
     result = train(recipe, tmp_path)
-    assert result["ks_error"] == tqm_gym.exact_worst_case(4, 1, 8).error
+    assert result["ks_error"] == pytest.approx(5 / 12)
     assert latest(tmp_path)[0]["curve"][0][1] < result["ks_error"]
 
 

@@ -4,10 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from tqm_gym.adversaries import SCRIPTED
 from tqm_gym.envs.plots import new_plot, plot_result, save_plot
-from tqm_gym.envs.rendering import ESTIMATE, SAMPLE, TRUTH
+from tqm_gym.envs.rendering import ESTIMATE, QUERY, SAMPLE, TRUTH
 from tqm_gym.learning.recipe import Recipe
+from tqm_gym.learning.run_folder import Progress
 
 LEARNED = "learned"
 RIVAL_ESTIMATORS = "isotonic", "exp3", "exp3-plus"
@@ -39,14 +42,17 @@ def evaluate(recipe: Recipe, opponent: Any, folder: Path) -> dict[str, Any]:
     }
 
 
-def plot_curve(
-    recipe: Recipe, curve: Sequence[tuple[int, float]], evaluation: dict[str, Any], path: Path
-) -> None:
+def plot_curve(recipe: Recipe, progress: Progress, evaluation: dict[str, Any], path: Path) -> None:
     axes = new_plot(f"{recipe.algo} {recipe.role} vs {recipe.opponent_name}")
-    axes.plot(*zip(*curve, strict=True), "o-", ms=3, color=ESTIMATE, label="learned (validation)")
+    curves = {
+        "validation": (progress.curve, ESTIMATE),
+        "training": (progress.training_curve, QUERY),
+    }
+    for name, (points, colour) in curves.items():
+        axes.plot(*np.reshape(points, (-1, 2)).T, "o-", ms=3, color=colour, label=name)
     rivals = {name: e["mean"] for name, e in evaluation["errors"].items() if name != LEARNED}
     best = (max if recipe.role == "adversary" else min)(rivals, key=rivals.__getitem__)
-    axes.axhline(rivals[best], color=TRUTH, ls=":", label=f"best analytic {recipe.role}: {best}")
+    axes.axhline(rivals[best], color=TRUTH, ls=":", label=f"best rival: {best}")
     if evaluation["bound"] is not None and evaluation["bound"] < 0.5:
         axes.axhline(evaluation["bound"], color=SAMPLE, ls="--", label="guarantee")
     axes.set(xlabel="training steps", ylabel="KS error", ylim=(0, None))

@@ -13,7 +13,14 @@ from filelock import FileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
 
 from tqm_gym.game.errors import InputError
-from tqm_gym.game.storage import load_arrays, make_folder, save_arrays, save_json, write_atomically
+from tqm_gym.game.storage import (
+    STAMP,
+    load_arrays,
+    make_folder,
+    save_arrays,
+    save_json,
+    write_atomically,
+)
 from tqm_gym.learning.recipe import Recipe
 from tqm_gym.policies.zoo import CARD, RECIPE, WEIGHTS
 
@@ -24,11 +31,13 @@ PACKAGES = "tqm-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "sb3-c
 
 @dataclass
 class Progress:
-    """`curve` has the step and the validation error of each checkpoint."""
+    """At each checkpoint, `curve` gets the step and the validation error, and `training_curve`
+    the step and the error of the latest training episodes, which explore."""
 
     steps: int = 0
     seconds: float = 0.0
     curve: list[tuple[int, float]] = field(default_factory=list)
+    training_curve: list[tuple[int, float]] = field(default_factory=list)
     best: tuple[int, float] | None = None
 
 
@@ -99,4 +108,4 @@ class RunFolder:
         model.policy.load_state_dict(weights)
         model.policy.optimizer.load_state_dict(optimizer)
         model.num_timesteps = header["steps"]
-        return Progress(header["steps"], header["seconds"], header["curve"], header["best"])
+        return Progress(**{key: value for key, value in header.items() if key not in STAMP})

@@ -3,6 +3,7 @@
 import time
 from dataclasses import replace
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -51,6 +52,8 @@ class Checkpoints(BaseCallback):
             agent.save(self.folder.weights)
             progress.best = steps, error
         progress.curve.append((steps, error))
+        if episodes := self.model.ep_info_buffer:
+            progress.training_curve.append((steps, self.sign * fmean(e["r"] for e in episodes)))
         progress.steps = steps
         progress.seconds += time.monotonic() - self.clock
         self.clock = time.monotonic()
@@ -122,7 +125,7 @@ def _run(recipe: Recipe, folder: RunFolder, resume: bool, show_progress: bool) -
                 bar.close()
                 model.logger.close()
         evaluation = evaluate(recipe, opponents["evaluation"], folder.path)
-        plot_curve(recipe, progress.curve, evaluation, folder.path / "curve.png")
+        plot_curve(recipe, progress, evaluation, folder.path / "curve.png")
         folder.write_card(recipe, progress, evaluation)
     return {"out": str(folder.path), "steps": progress.steps, **evaluation}
 

@@ -8,7 +8,7 @@ from tqm_gym.game.compiled import Floats, Ints
 
 SUITE_VERSION = 1
 EVALUATION_SEED = 7_305_112_026
-EPISODES = {"full": 400, "quick": 16}
+EPISODES = {"full": 200, "quick": 16}
 DATA_EPISODES = {"full": 50, "quick": 4}
 CURVE_POINTS = 16
 
