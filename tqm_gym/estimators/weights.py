@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel, largest
+from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel, largest, running_sum
 
 # Exact ties are common, even in round one, so shares are compared with this much slack.
 TIE_SLACK = 1e-12
@@ -31,10 +31,7 @@ def first_reaching(cumulative: Floats, goal: float) -> int:
 def place_at_quantiles(weights: Floats, cumulative: Floats, queries: Ints) -> None:
     """Split the weight into equal shares, so no gap between queries holds more than one
     (Proposition 3.1). `cumulative` is scratch space."""
-    total = 0.0
-    for i in range(len(weights)):
-        total += weights[i]
-        cumulative[i] = total
+    total = running_sum(weights, cumulative)
     for j in range(len(queries)):
         queries[j] = first_reaching(cumulative, quantile_level(j, len(queries)) * total)
 
@@ -62,7 +59,7 @@ def show_weights(weights: Floats | Observation, shown: Observation) -> None:
         shown[:] = 1.0
         return
     for i in range(len(shown)):
-        shown[i] = max(weights[i], 0.0) / top
+        shown[i] = max(weights[i], 0.0) * (1 / top)
 
 
 @kernel

@@ -33,8 +33,10 @@ def integers(name: str, value: object, high: int, shape: tuple[int, ...] | None 
     array = numbers(name, value, shape)
     if array.size and array.dtype.kind not in "iu":
         raise InputError(f"{name} must be integers from 0 to {high}, not {array.dtype} values")
-    _check_range(name, array, 0, high)
-    return array.astype(np.int64, order="C", copy=False)
+    result = array.astype(np.int64, order="C", copy=False)
+    if result.view(np.uint64).max(initial=0) > high:  # One pass: negatives wrap to huge values.
+        _check_range(name, array, 0, high)
+    return result
 
 
 def reals(name: str, value: object, shape: tuple[int, ...] | None, low: int = 0) -> Floats:

@@ -96,6 +96,26 @@ def largest(values: Floats | Observation) -> float:
     return from_bits(top)
 
 
+@kernel
+def running_sum(values: Floats, out: Floats) -> float:
+    """Fill `out`, which may be `values`, with the running sum, and return the total.
+
+    Adding four at a time shortens the chain of additions that wait for each other.
+    """
+    total, whole = 0.0, len(out) // 4
+    for block in range(whole):
+        i = 4 * block
+        one = values[i]
+        two = one + values[i + 1]
+        three = two + values[i + 2]
+        four = three + values[i + 3]
+        out[i], out[i + 1], out[i + 2] = total + one, total + two, total + three
+        total = out[i + 3] = total + four
+    for i in range(len(out) % 4):
+        total = out[4 * whole + i] = total + values[4 * whole + i]
+    return total
+
+
 def scalar_or_array(on_scalar: Callable[..., Any], on_array: Callable[..., Any]) -> Any:
     """Join two functions of two arguments into a kernel that picks by the first one's type."""
 

@@ -4,7 +4,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, from_bits, kernel, scalar_or_array, to_bits
+from tqm_gym.game.compiled import (
+    Floats,
+    Ints,
+    from_bits,
+    kernel,
+    running_sum,
+    scalar_or_array,
+    to_bits,
+)
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import NOISE_PATTERNS, Settings
 
@@ -69,10 +77,7 @@ class Referee(NamedTuple):
     @kernel
     def score(self, t: int, estimate: Floats) -> None:
         """Set the empirical CDF of the first `t` rounds, and the KS error of `estimate`."""
-        total = 0.0
-        for i in range(len(self.cdf)):
-            total += self.mass[i]
-            self.cdf[i] = total
+        running_sum(self.mass, self.cdf)
         error = 0
         for i in range(len(self.cdf)):
             self.cdf[i] /= max(t, 1)
