@@ -36,7 +36,8 @@ def test_ppo_learns_the_exact_worst_case(tmp_path):
     recipe = replace(TINY, n=8, k=1, horizon=12, timesteps=40_000, num_envs=8, checkpoints=8)
     result = train(recipe, tmp_path)
     assert result["ks_error"] == pytest.approx(5 / 12)
-    assert latest(tmp_path)[0]["curve"][0][1] < result["ks_error"]
+    (_, first), *_, (_, last) = latest(tmp_path)[0]["training_curve"]
+    assert last > 1.1 * first  # A lucky greedy policy is not learning, so check the sampled one.
 
 
 @pytest.mark.parametrize("role", ["adversary", "estimator"])

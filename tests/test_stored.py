@@ -1,0 +1,68 @@
+"""What an earlier release stored still opens, and the `-v0` envs still play as they did.
+
+The files in `stored/v1` were written once, by the first release. Never rewrite them: a new format
+version gets a new folder beside this one.
+"""
+
+import json
+import shutil
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import ROOT, tell_all
+
+import tqm_gym
+from tqm_gym.game.storage import load_json
+
+STORED = ROOT / "tests/stored/v1"
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("name", EXPECTED["estimators"])
+def test_a_stored_estimator_goes_on_as_it_would_have(name):
+    estimator, expected = (
+        tqm_gym.load_estimator(STORED / f"{name}.npz"),
+        EXPECTED["estimators"][name],
+    )
+    assert tell_all(estimator, [3, 0, 6, 2]) == expected["queries"]
+    assert estimator.estimate() == pytest.approx(expected["estimate"])
+
+
+@pytest.mark.parametrize("role", ["adversary", "estimator"])
+def test_a_stored_run_plays_and_resumes(role, report, tmp_path):
+    run = shutil.copytree(STORED / role, tmp_path / "run")
+    recipe = tqm_gym.Recipe.load(run / "recipe.toml")
+    errors = recipe.play(run, recipe.opponent, 4, 0).errors
+    assert errors == pytest.approx(EXPECTED["runs"][role])
+    before = load_json(run / "card.json", "card")
+    assert report("train", "--resume", "--out", run, "--timesteps", 1024)["steps"] == 1024
+    assert load_json(run / "card.json", "card")["curve"][: len(before["curve"])] == before["curve"]
+
+
+def test_a_stored_attack_replays():
+    replay = load_json(STORED / "attack/report.json", "attack")["replay"]
+    played = tqm_gym.play("exp3", STORED / "attack/worst.json", seed=replay["seed"])
+    assert played.errors[0] == pytest.approx(replay["ks_error"])
+
+
+def test_a_stored_benchmark_opens():
+    results = load_json(STORED / "bench/results.json", "bench")
+    errors = load_json(STORED / "bench/cell.json", "cell")["errors"]
+    assert np.mean(errors) in [cell["mean"] for cell in results["settings"][0]["cells"]]
+
+
+def test_a_file_from_a_later_release_asks_for_an_upgrade(tmp_path):
+    later = json.loads((STORED / "attack/worst.json").read_text()) | {"version": 2}
+    (tmp_path / "worst.json").write_text(json.dumps(later))
+    with pytest.raises(tqm_gym.InputError, match=r"format version 2.*upgrade tqm-gym"):
+        tqm_gym.play("mw", tmp_path / "worst.json")
+
+
+@pytest.mark.parametrize("game", EXPECTED["playthroughs"], ids=lambda game: str(game["arguments"]))
+def test_an_env_plays_as_it_did_under_the_same_seed(game):
+    env = gym.make(game["id"], n=6, horizon=12, **game["arguments"])
+    env.reset(seed=7)
+    steps = [env.step(t * t % 6) for t in range(12)]
+    assert [step[1] for step in steps] == pytest.approx(game["rewards"], abs=1e-6)
+    assert steps[-2][0] == pytest.approx(game["observation"], abs=1e-5)
