@@ -17,7 +17,13 @@ SEEDS = 0, 1, 2
 EPISODES = 2000
 SMALL_MW_GAMES = (4, 1, 8), (8, 1, 12), (8, 3, 12), (6, 2, 16)  # n, k, horizon
 TINY_EXP3_GAME = 4, 8  # n, horizon
-SMALL_TIMESTEPS = 300_000
+SMALL_RECIPE = tqm_gym.Recipe(
+    timesteps=300_000,
+    checkpoints=10,
+    validation_episodes=3000,
+    # Episodes this short need more exploration, or PPO settles on a local optimum.
+    hyperparameters={"ent_coef": 0.03, "batch_size": 512, "n_steps": 64},
+)
 
 play = partial(tqm_gym.play, episodes=EPISODES, seed=SEED)
 
@@ -34,9 +40,7 @@ def small() -> None:
     rows = []
     for estimator, n, k, horizon, exact in games:
         sizes = {"n": n, "k": k, "horizon": horizon}
-        recipe = tqm_gym.Recipe(
-            opponent=estimator, timesteps=SMALL_TIMESTEPS, validation_episodes=1000, **sizes
-        )
+        recipe = replace(SMALL_RECIPE, opponent=estimator, **sizes)
         run = trained(f"small-{estimator}-{n}-{k}-{horizon}", recipe)
         error = play(estimator, run, **sizes, episodes=10 * EPISODES).error
         share = f"{error.mean / exact:.1%}"

@@ -23,7 +23,7 @@ from tqm_gym.game.limits import MAX_HORIZON
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, log_n
 
-DEPTH_SCALE = 1.6
+DEPTH_SCALE = 1.5
 STEP_SCALE = 4.0
 HEDGE_SHARE = 0.5  # Of the query distribution; the rest follows the guide.
 DEFAULT_EPSILON = 0.1  # Only for stating a guarantee when neither it nor a horizon is given.
@@ -119,8 +119,11 @@ class Exp3Plus(NamedTuple):
         stop = min(right + 1, len(self.sums))
         self.lower.add(max(left, 0), right, low, self.guide.at(left))
         self.upper.add(left + 1, stop, high, self.guide.at(right))
-        for i in range(left + 1, stop):
-            self.sums[i] += self.guide.between(left, low, right, high, i)
+        for i in range(left + 1, right):
+            # The guide is best if it is right, and the midpoint if an adversary knows the guide.
+            self.sums[i] += (self.guide.between(left, low, right, high, i) + (low + high) / 2) / 2
+        if right < stop:
+            self.sums[right] += high
 
     @kernel
     def reweigh(self, eta: float) -> None:
