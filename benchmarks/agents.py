@@ -7,13 +7,12 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from common import SEED, card, print_table, run_parts, shipped_recipe, trained
+from common import SEED, TRAINING_SEEDS, card, print_table, run_parts, shipped_recipe, trained
 
 import tqm_gym
 from tqm_gym.adversaries import SCRIPTED
 from tqm_gym.analysis.attack import best_constant
 
-SEEDS = 0, 1, 2
 EPISODES = 2000
 SMALL_MW_GAMES = (4, 1, 8), (8, 1, 12), (8, 3, 12), (6, 2, 16)  # n, k, horizon
 TINY_EXP3_GAME = 4, 8  # n, horizon
@@ -29,7 +28,10 @@ play = partial(tqm_gym.play, episodes=EPISODES, seed=SEED)
 
 
 def runs_of(name: str) -> list[Path]:
-    return [trained(f"{name}-{seed}", replace(shipped_recipe(name), seed=seed)) for seed in SEEDS]
+    return [
+        trained(f"{name}-{seed}", replace(shipped_recipe(name), seed=seed))
+        for seed in TRAINING_SEEDS
+    ]
 
 
 def small() -> None:
@@ -51,7 +53,7 @@ def small() -> None:
 def mw() -> None:
     runs = runs_of("ppo-vs-mw")
     print_table(
-        ["n", *(f"seed {seed}" for seed in SEEDS), "beam search", "Hedge's bound"],
+        ["n", *(f"seed {seed}" for seed in TRAINING_SEEDS), "beam search", "Hedge's bound"],
         (
             [
                 n,
@@ -65,7 +67,9 @@ def mw() -> None:
 
 
 def exp3() -> None:
-    adversaries = {f"seed {s}": run for s, run in zip(SEEDS, runs_of("ppo-vs-exp3"), strict=True)}
+    adversaries = {
+        f"seed {s}": run for s, run in zip(TRAINING_SEEDS, runs_of("ppo-vs-exp3"), strict=True)
+    }
     adversaries |= best_constant(partial(tqm_gym.play, "exp3"), 32, 256, EPISODES)
     adversaries |= {name: name for name in SCRIPTED}
     rows = ([name, play("exp3", adversary).error] for name, adversary in adversaries.items())
@@ -79,7 +83,7 @@ def estimator(files: list[list[str]]) -> None:
     opponents = {"`mixed`": "mixed", "PPO trained on seed 0": nemesis}
     opponents |= {column: tqm_gym.load_csv(path, column, n=32) for path, column in files}
     print_table(
-        ["opponent", *(f"seed {seed}" for seed in SEEDS), "uniform queries"],
+        ["opponent", *(f"seed {seed}" for seed in TRAINING_SEEDS), "uniform queries"],
         (
             [name, *(play(player, opponent, horizon=256).error for player in players)]
             for name, opponent in opponents.items()
@@ -99,7 +103,7 @@ def transfer() -> None:
 def minutes() -> None:
     names = "ppo-vs-mw", "ppo-vs-exp3", "ppo-estimator"
     print_table(
-        ["recipe", *(f"minutes, seed {seed}" for seed in SEEDS)],
+        ["recipe", *(f"minutes, seed {seed}" for seed in TRAINING_SEEDS)],
         ([n, *(f"{card(run)['seconds'] / 60:.1f}" for run in runs_of(n))] for n in names),
     )
 

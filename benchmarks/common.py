@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 IMAGES = ROOT / "docs/images"
 RUNS = Path("runs/benchmarks")
 SEED = 271_828  # For evaluation only: nothing is tuned or trained on it.
+TRAINING_SEEDS = 0, 1, 2
 REPEATS = 15
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import IMAGES, SEED, print_table, run_parts, shipped_recipe, trained
+from common import IMAGES, SEED, TRAINING_SEEDS, print_table, run_parts, shipped_recipe, trained
 
 import tqm_gym
 from tqm_gym.adversaries import SCRIPTED
@@ -18,18 +18,24 @@ from tqm_gym.game.scoring import Interval
 
 PAIR = "exp3", "exp3-plus"
 SETTINGS = (32, 256, 2000), (64, 1024, 400), (1024, 20_000, 20)  # n, horizon, episodes
-TIMESTEPS = {(32, 256): 6_000_000, (64, 1024): 2_500_000}
+LARGEST_TRAINED_N = 64
 BUDGETS = 1, 2, 3, 4, 6, 8, 12, 16, 24, 32
 DATA_SEEDS = 50
 
 
-def nemesis(estimator: str, n: int, horizon: int) -> Path:
-    """Train `ppo-vs-exp3`'s recipe against this estimator in this game."""
-    game = {"opponent": estimator, "n": n, "horizon": horizon, "timesteps": TIMESTEPS[n, horizon]}
-    recipe = replace(shipped_recipe("ppo-vs-exp3"), **game)
-    if horizon == 256:
-        return trained(f"ppo-vs-{estimator}-0", recipe)
-    return trained(f"ppo-vs-{estimator}-n{n}", replace(recipe, validation_episodes=32))
+def nemesis(estimator: str, seed: int) -> Path:
+    recipe = replace(shipped_recipe("ppo-vs-exp3"), opponent=estimator, seed=seed)
+    return trained(f"ppo-vs-{estimator}-{seed}", recipe)
+
+
+def nemeses(estimator: str, n: int, horizon: int) -> dict[str, Path]:
+    """Agents from the default game join those of a longer one, where they are often stronger."""
+    runs = {f"seed {seed}": nemesis(estimator, seed) for seed in TRAINING_SEEDS}
+    if n != 32:
+        game = {"opponent": estimator, "n": n, "horizon": horizon, "validation_episodes": 32}
+        recipe = replace(shipped_recipe("ppo-vs-exp3"), timesteps=2_500_000, **game)
+        runs[f"trained at n={n}"] = trained(f"ppo-vs-{estimator}-n{n}", recipe)
+    return runs
 
 
 def worst(
@@ -43,20 +49,29 @@ def worst(
 
 def worst_rows() -> Iterator[list[object]]:
     for n, horizon, episodes in SETTINGS:
-        groups = {"scripted": {e: {name: name for name in SCRIPTED} for e in PAIR}}
-        if (n, horizon) in TIMESTEPS:  # An agent from the shorter game is often the stronger.
-            groups["PPO"] = {
-                e: {f"trained at n={game[0]}": nemesis(e, *game) for game in TIMESTEPS}
-                for e in PAIR
+        groups = {"scripted": [{name: name for name in SCRIPTED}] * 2}
+        if n <= LARGEST_TRAINED_N:
+            old_runs, new_runs = (nemeses(estimator, n, horizon) for estimator in PAIR)
+            groups |= {
+                f"PPO, {name}": [{"": old_runs[name]}, {"": new_runs[name]}] for name in old_runs
             }
-        for kind, adversaries in groups.items():
-            old, new = (worst(e, adversaries[e], n, 1, horizon, episodes) for e in PAIR)
-            cells = (f"{error} ({name})" for error, name in (old, new))
-            yield [n, horizon, episodes, kind, *cells, f"{new[0].mean / old[0].mean:.2f}"]
+        worsts = []
+        for kind, sides in groups.items():
+            worsts.append(
+                [worst(*side, n, 1, horizon, episodes) for side in zip(PAIR, sides, strict=True)]
+            )
+            yield [n, horizon, kind, *compare(*worsts[-1])]
+        if len(worsts) > 1:
+            yield [n, horizon, "**worst of all**", *compare(*map(max, zip(*worsts, strict=True)))]
+
+
+def compare(old: tuple[Interval, str], new: tuple[Interval, str]) -> list[str]:
+    cells = (f"{error} {name}".strip() for error, name in (old, new))
+    return [*cells, f"{new[0].mean / old[0].mean:.3f}"]
 
 
 def ratios() -> None:
-    print_table(["n", "horizon", "episodes", "worst of", *PAIR, "ratio"], worst_rows())
+    print_table(["n", "horizon", "adversary", *PAIR, "ratio"], worst_rows())
 
 
 def data(files: list[list[str]]) -> None:
@@ -71,7 +86,7 @@ def data(files: list[list[str]]) -> None:
 
 def budgets() -> None:
     adversaries: dict[str, Any] = {name: name for name in (*SCRIPTED, "ppo-vs-mw", "ppo-vs-exp3")}
-    adversaries["ppo-vs-exp3-plus"] = nemesis("exp3-plus", 32, 256)
+    adversaries["ppo-vs-exp3-plus"] = nemesis("exp3-plus", 0)
     axes = new_plot("Mean error against the worst adversary, n = 32 and 256 rounds")
     for estimator in "mw", "exp3-plus":
         errors = [worst(estimator, adversaries, 32, k, 256, 100)[0] for k in BUDGETS]

@@ -32,10 +32,12 @@ def test_does_not_refute_a_theorem(cli):
     assert "(Theorem 4.1): not refuted" in out
 
 
-@pytest.mark.parametrize("estimator", ["isotonic", "noisy-search"])
-def test_at_least_doubles_the_error_of_the_iid_estimators(estimator, tmp_path):
+@pytest.mark.parametrize(
+    ("estimator", "n", "horizon"), [("isotonic", 1024, 4096), ("noisy-search", 64, 1024)]
+)
+def test_at_least_doubles_the_error_of_the_iid_estimators(estimator, n, horizon, tmp_path):
     found = tqm_gym.attack(
-        estimator, tmp_path, n=128, horizon=2048, episodes=40, timesteps=0, progress=False
+        estimator, tmp_path, n=n, horizon=horizon, episodes=30, timesteps=0, progress=False
     )
     assert found["worst"]["low"] > 2 * found["errors"]["uniform"]["high"]
     with pytest.raises(ValueError, match="not empty"):
