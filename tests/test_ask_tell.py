@@ -1,3 +1,4 @@
+import contextlib
 import copy
 import pickle
 
@@ -92,3 +93,19 @@ def test_a_stored_estimator_cannot_name_code_to_run(tmp_path):
         tqm_gym.load_estimator(path)
     with pytest.raises(ValueError, match="only built-in"):
         tqm_gym.make_estimator(RoundRobin, 4).save(path)
+
+
+def test_an_open_horizon_stays_open():
+    estimator = tqm_gym.make_estimator("exp3-plus", 8)
+    assert (estimator.horizon, tqm_gym.play(estimator, "uniform").horizon) == (None, 256)
+
+
+def test_a_damaged_file_is_refused_or_loads_unchanged(tmp_path):
+    path, estimator = tmp_path / "state.npz", tqm_gym.make_estimator("full", 4)
+    tell_all(estimator, [1, 3])
+    estimator.save(path)
+    whole = path.read_bytes()
+    for at in range(0, len(whole), 2):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
+        with contextlib.suppress(tqm_gym.InputError):
+            assert tqm_gym.load_estimator(path).estimate().tolist() == [0, 0.5, 0.5, 1]

@@ -45,7 +45,12 @@ def test_play_reports_in_the_datas_units_and_counts_what_it_could_not_place(cli,
     assert printed["quantiles"]["0.9"] is None
     assert printed["data"] == {"empty": 1, "below": 1, "above": 1}
     assert (tmp_path / "out.png").read_bytes().startswith(b"\x89PNG")
-    assert all(note in cli(*flags)[1] for note in [*printed["notes"], "above --high"])
+    assert all(note in cli(*flags)[1] for note in [*printed["notes"], "not reached"])
+
+
+def test_quantiles_have_the_digits_that_tell_thresholds_apart(cli, tmp_path):
+    (tmp_path / "a.csv").write_text("x\n100.0001\n100.0004\n100.0009\n")
+    assert "100.0004" in cli("play", "--estimator", "full", "--data", "a.csv", "--n", 9)[1]
 
 
 @pytest.mark.skipif(not TRACE.exists(), reason="the trace is not part of the repository")
@@ -74,6 +79,10 @@ def test_play_on_a_real_trace(report):
         ((*PLAY, "--adversary", "uniform", "--plot", "no/a.png"), "no folder"),
         ((*PLAY, "--adversary", "uniform", "--plot", "a.txt"), "plot format"),
         ((*PLAY, "--data", "gone.csv"), "gone.csv"),
+        ((*PLAY, "--adversary", "a.csv"), "pass it with --data"),
+        ((*PLAY, "--adversary", "exp3"), '"exp3" is an estimator'),
+        ((*PLAY, "--adversary", "support:np"), "not a class"),
+        ((*PLAY, "--adversary", "uniform", "--noise-pattern", "high"), "needs --noise"),
         (("attack", "--estimator", "nobody"), "unknown estimator"),
         (("bench", "--adversary", "nobody"), "unknown adversary"),
         (("bench", "--workers", 0), "workers=0"),

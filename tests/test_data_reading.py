@@ -242,3 +242,15 @@ def test_any_way_of_saving_gives_the_same_values(
         rows = [["label", cell] if labelled else [cell] for cell in cells]
         csv.writer(file, delimiter=delimiter).writerows([title, *rows])
     assert read_column(path, "price").values.tolist() == values
+
+
+@pytest.mark.parametrize("column", ["0", "4", "1200"])
+@pytest.mark.parametrize("top", ["id,qty,price\n", "Sales\nid,qty,price\n", "9,9,9\n"])
+def test_a_number_among_the_values_is_no_columns_name(read, top, column):
+    with pytest.raises(InputError, match="there is no column"):
+        read(f"{top}1,0,1200\n2,4,60\n3,5,70\n", column)
+
+
+@pytest.mark.parametrize("top", ["2023,2024\n", "Sales,\n2023,2024\n", "shop,2024\n"])
+def test_a_year_can_name_a_column(read, top):
+    assert read(f"{top}1,5\n2,2024\n", "2024").values.tolist() == [5, 2024]

@@ -137,3 +137,10 @@ def test_noisy_search_is_accurate_on_iid_samples(adversary):
     assert (
         tqm_gym.play("noisy-search", adversary, n=200, horizon=30_000, episodes=5).error.mean < 0.08
     )
+
+
+@pytest.mark.parametrize("name", BANDED)
+def test_noise_that_is_not_allowed_for_voids_the_guarantee_and_widens_the_band(name):
+    result = tqm_gym.play(name, "uniform", n=8, noise=0.4, noise_pattern="high", delta=0.05)
+    assert "not 0.4" in str(result.guarantee)
+    assert (result.bands[0, 0] - 1e-9 <= result.cdfs[0]).all()

@@ -60,6 +60,16 @@ def test_every_player_runs_in_evaluate_policy(env_id, name):
         assert all(0 <= (r if env_id == ADVERSARY_ENV else -r) + 1e-6 <= 1 for r in rewards)
 
 
+def test_a_policy_with_its_own_estimate_runs_in_evaluate_policy():
+    game = {"n": 16, "k": 3, "horizon": 64, "adversary": SAMPLES, "readout": "agent"}
+    for env in (
+        Monitor(gym.make(ESTIMATOR_ENV, **game)),
+        tqm_gym.make_sb3_vec_env(ESTIMATOR_ENV, 2, 0, **game),
+    ):
+        mean, _ = evaluate_policy(tqm_gym.make_policy("mw", env), env, 2)
+        assert -mean == pytest.approx(tqm_gym.play("mw", SAMPLES, n=16).errors[0], abs=1e-6)
+
+
 @pytest.mark.parametrize(("env_id", "name"), [(ESTIMATOR_ENV, "exp3"), (ADVERSARY_ENV, [1, 2, 3])])
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
 def test_a_policy_follows_a_vector_env_through_its_restarts(env_id, name, mode):

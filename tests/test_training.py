@@ -84,6 +84,8 @@ def test_resuming_carries_on_the_steps_the_optimiser_and_the_curve(report, refus
     before, moments = latest(tmp_path / "run")
     assert "not empty" in refusal("train", "--out", "run")
     assert "cannot resume with 9" in refusal("train", "--out", "run", "--resume", "--n", 9)
+    assert "has had 512 steps" in refusal("train", "--out", "run", "--resume", "--timesteps", 9)
+    assert "cannot resume" in refusal("train", "--out", "run", "--resume", "--recipe", "ppo-vs-mw")
     assert "no run to resume" in refusal("train", "--resume")
     with RunFolder(tmp_path / "run").claim():
         assert "another process" in refusal("train", "--out", "run", "--resume")

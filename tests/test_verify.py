@@ -1,4 +1,5 @@
 import json
+import math
 from dataclasses import replace
 
 import pytest
@@ -44,6 +45,7 @@ def test_every_claim_holds(report):
     ]
     assert all(claim["holds"] is True and claim["trials"] > 0 for claim in claims)
     assert "not a proof" in claims[4]["note"]
+    assert claims[4]["bound"] == pytest.approx(min(96, 24) * math.log(96 / 12) * 24**2 / 4800)
 
 
 @pytest.mark.parametrize(

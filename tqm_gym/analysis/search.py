@@ -58,7 +58,9 @@ def beam_search(
 
 
 def _start(estimator: Any, n: int, k: int | None, horizon: int, options: Options) -> EstimatorBatch:
-    algorithm = resolve_estimator(estimator, Settings(n, k, horizon), options)
+    algorithm = resolve_estimator(
+        estimator, Settings(n, k, whole("horizon", horizon, 1, MAX_HORIZON)), options
+    )
     if not algorithm.deterministic:
         raise InputError(f'"{algorithm.name}" flips coins, so no one sequence is its worst case')
     batch = algorithm.start(1)

@@ -1,8 +1,11 @@
 """Play an estimator against an adversary or a column of data."""
 
 import argparse
+import math
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from tqm_gym.adversaries.data import Recording, load_csv
 from tqm_gym.cli import arguments
@@ -45,6 +48,10 @@ def _quantile(cdf: Floats, level: float, data: Recording | None) -> float | None
 def run(args: argparse.Namespace) -> dict[str, Any]:
     if (args.adversary is None) == (args.data is None):
         raise InputError("give either --adversary NAME or --data FILE")
+    if args.epsilon is not None and "epsilon" in (args.estimator_kwargs or {}):
+        raise InputError("epsilon is given twice: drop --epsilon, or drop it from the kwargs")
+    if args.noise_pattern and args.noise is None:
+        raise InputError("--noise-pattern needs --noise, which says how far answers are off")
     if args.plot:
         from tqm_gym.envs import plots  # matplotlib is slow to import.
 
@@ -84,20 +91,20 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "guarantee": str(result.guarantee),
         "median": _quantile(result.estimates[0], 0.5, data),
         **{key: {p: _quantile(cdf, p, data) for p in LEVELS} for key, cdf in curves.items()},
+        "resolution": 1 if data is None or n == 1 else float(np.diff(data.thresholds).min()),
         "data": data and {"empty": data.empty, "below": data.below, "above": data.above},
         "notes": notes,
     }
 
 
-def _show(value: float | None) -> str:
-    if value is None:
-        return "above --high"
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
-
-
 def describe(report: dict[str, Any]) -> str:
+    decimals = max(0, -math.floor(math.log10(report["resolution"])))  # To tell thresholds apart.
+
+    def show(value: float | None) -> str:
+        return "not reached" if value is None else f"{value:,.{decimals}f}"
+
     rows = (
-        [f"{level:.0%}", _show(value), _show(report["true_quantiles"][level])]
+        [f"{level:.0%}", show(value), show(report["true_quantiles"][level])]
         for level, value in report["quantiles"].items()
     )
     units = report["adversary"] if report["data"] else "the samples"

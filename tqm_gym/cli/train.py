@@ -39,10 +39,10 @@ def _recipe(args: argparse.Namespace, changes: dict[str, Any]) -> Recipe:
     return replace(Recipe.load(path / RECIPE if path.is_dir() else path), **changes)
 
 
-def _resumed(out: Path | None, changes: dict[str, Any]) -> Recipe:
+def _resumed(args: argparse.Namespace, out: Path | None, changes: dict[str, Any]) -> Recipe:
     if out is None or not (out / RECIPE).is_file():
         raise InputError(f"there is no run to resume in {out or arguments.RUNS}: check --out")
-    return replace(Recipe.load(out / RECIPE), **changes)
+    return _recipe(args, changes) if args.recipe else replace(Recipe.load(out / RECIPE), **changes)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -57,7 +57,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
             f"{wanted.role}-vs-{Path(wanted.opponent_name).name}"
         )
         out = latest if args.resume else fresh
-    recipe = _resumed(out, changes) if args.resume else _recipe(args, changes)
+    recipe = _resumed(args, out, changes) if args.resume else _recipe(args, changes)
     for note in recipe.recording().notes() if recipe.data else ():
         print(note)
     try:

@@ -199,6 +199,7 @@ class EstimatorRole(Role):
         settings = Settings(n, k, horizon, noise, noise_pattern)
         check_batch("num_envs", games, max(settings.n, k))
         algorithm = readout_algorithm(settings.n, k, readout, partial(ReadoutBatch, horizon))
+        algorithm = algorithm.under_noise(settings.noise)
         super().__init__(Setup("estimator", settings, readout), algorithm, games, reward)
         assert isinstance(self.match.estimator, ReadoutBatch)
         self.readout = self.match.estimator

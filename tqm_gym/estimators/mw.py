@@ -18,7 +18,7 @@ from tqm_gym.estimators.weights import (
 )
 from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel, largest
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import fraction
+from tqm_gym.game.limits import MAX_HORIZON, MAX_K, MAX_N, fraction, whole
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, budget, round_up
 
@@ -83,6 +83,8 @@ def hedge_bound(n: int, k: int, horizon: int, eta: float = PAPER_ETA) -> float:
     The total weight starts at `n` and grows by at most `1 + eta/(k+1)` a round, and a threshold
     whose widths sum to `w` holds `(1 + eta)**w` of it. The error is at most `w / (2 horizon)`.
     """
+    for name, value, limit in ("n", n, MAX_N), ("k", k, MAX_K), ("horizon", horizon, MAX_HORIZON):
+        whole(name, value, 1, limit)
     widest = (math.log(n) + horizon * math.log1p(eta / (k + 1))) / math.log1p(eta)
     return min(0.5, widest / (2 * horizon))
 

@@ -88,7 +88,7 @@ def _build(
     state = SqrtGrid(Bounds.empty(n), planned, count, np.zeros(n), stride, heavy, noise)
     source = f"square-root lemma, with noise up to {noise:.4g}" if robust else "square-root lemma"
     guarantee = Guarantee(source, epsilon, rounds)
-    return Algorithm(state, n, k, guarantee, deterministic=True, tolerates_noise=robust)
+    return Algorithm(state, n, k, guarantee, deterministic=True, noise_allowed=noise)
 
 
 def sqrt_grid(

@@ -9,7 +9,7 @@ from tqm_gym.game.checks import monotone, reals
 from tqm_gym.game.compiled import Floats, Ints, named_arrays
 from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import one_of
+from tqm_gym.game.limits import one_of, whole
 from tqm_gym.game.randomness import ESTIMATOR, Purpose, draw_keys, key_source
 from tqm_gym.game.registry import ESTIMATORS, resolve_estimator
 from tqm_gym.game.scoring import quantile
@@ -28,7 +28,8 @@ class Estimator:
     def __init__(self, algorithm: Algorithm, seed: int | None) -> None:
         self.algorithm = algorithm
         self.n, self.k, self.guarantee = algorithm.n, algorithm.k, algorithm.guarantee
-        self.horizon: int | None = algorithm.arguments.get("horizon") or self.guarantee.rounds
+        implied = self.guarantee.rounds if algorithm.arguments.get("epsilon") else None
+        self.horizon: int | None = algorithm.arguments.get("horizon") or implied
         self._batch = algorithm.start(1)
         self._batch.reset(draw_keys(key_source(seed, Purpose.ASK_TELL))[:, ESTIMATOR])
         self._waiting = False
@@ -54,7 +55,7 @@ class Estimator:
         checked = np.atleast_1d(reals("answers", answers, None))
         if checked.shape != queries.shape:
             raise InputError(f"{len(queries)} answers are needed, not shape {checked.shape}")
-        if len(queries) > 1 and not self.algorithm.tolerates_noise:
+        if len(queries) > 1 and not self.algorithm.noise_allowed:
             order = np.argsort(queries, kind="stable")
             monotone("the list of answers, by threshold,", checked[order], None)
             if np.diff(checked[order])[np.diff(queries[order]) == 0].any():
@@ -111,11 +112,12 @@ def load_estimator(path: PathLike) -> Estimator:
     """Restore an estimator from `Estimator.save`. It goes on exactly as the original would."""
     header, stored = load_arrays(path, "estimator")
     # A file may only name a registered estimator: "module:Class" would let it run code.
-    name = one_of("estimator", header["name"], ESTIMATORS)
+    name = one_of("estimator", header.get("name"), ESTIMATORS)
+    rounds = whole(f"the count of rounds in {path}", header.get("rounds"), 0, 2**63 - 1)
     estimator = make_estimator(name, **header["arguments"])
     for key, array in estimator._arrays().items():
         if key not in stored or stored[key].shape != array.shape:
             raise InputError(f"{path} is damaged: {key} is missing or has the wrong shape")
         array[:] = stored[key]
-    estimator._batch.t, estimator._waiting = header["rounds"], header["waiting"]
+    estimator._batch.t, estimator._waiting = rounds, header["waiting"]
     return estimator

@@ -12,7 +12,7 @@ It may also have `band(t, delta)`, in NumPy, on arrays with or without a batch a
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -123,6 +123,7 @@ class EstimatorBatch:
         if self.t == 0:
             return np.zeros_like(self.estimates), np.ones_like(self.estimates)
         lower, upper = self._raw_band(delta)
+        lower, upper = lower - self.algorithm.excess_noise, upper + self.algorithm.excess_noise
         # A CDF never falls, so each lower bound holds to its right and each upper one to its left.
         lower = np.maximum.accumulate(lower, axis=-1)
         upper = np.minimum.accumulate(upper[..., ::-1], axis=-1)[..., ::-1]
@@ -153,10 +154,19 @@ class Algorithm:
     k: int
     guarantee: Guarantee
     deterministic: bool = False
-    tolerates_noise: bool = False
+    noise_allowed: float = 0.0  # How far answers may be off under the guarantee and the band.
+    excess_noise: float = 0.0  # How much further they are off in this game.
     batch: Callable[["Algorithm", int], EstimatorBatch] = EstimatorBatch
     name: str = "estimator"
     arguments: dict[str, Any] = field(default_factory=dict)  # What makes it again from `name`.
 
     def start(self, games: int) -> EstimatorBatch:
         return self.batch(self, games)
+
+    def under_noise(self, noise: float) -> "Algorithm":
+        """Noise beyond what is allowed voids the guarantee, and widens the band."""
+        if noise <= self.noise_allowed:
+            return self
+        reason = f"it allows for noise of {self.noise_allowed:g}, not {noise:g}"
+        voided = Guarantee(reason, rounds=self.guarantee.rounds)
+        return replace(self, guarantee=voided, excess_noise=noise - self.noise_allowed)

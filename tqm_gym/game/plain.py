@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
-from tqm_gym.game.checks import check_budget, integers, monotone, reals
+from tqm_gym.game.checks import check_budget, integers, monotone, numbers, reals
 from tqm_gym.game.compiled import Floats, Ints, Keys, Observation, kernel
 from tqm_gym.game.errors import InputError
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
+from tqm_gym.game.limits import fraction
 from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, Settings
 from tqm_gym.game.views import by_name
@@ -116,7 +117,10 @@ class PlainEstimators(EstimatorBatch):
         return all(hasattr(player, "band") for player in self.players)
 
     def _raw_band(self, delta: float) -> tuple[Floats, Floats]:
-        bands = np.array([player.band(delta) for player in self.players], np.float64)
+        shape = 2, self.algorithm.n
+        bands = np.array(
+            [numbers("the band", one.band(delta), shape) for one in self.players], float
+        )
         return bands[:, 0], bands[:, 1]
 
 
@@ -125,13 +129,15 @@ def plain_algorithm(new_player: NewPlayer, example: Any, settings: Settings) -> 
     n = settings.n
     k = settings.k or Settings(n, getattr(example, "k", None)).k or 1
     claim = getattr(example, "guarantee", None)
-    if isinstance(claim, int | float):
-        claim = Guarantee("the estimator's own claim", float(claim))
+    if claim is not None and not isinstance(claim, Guarantee):
+        claim = Guarantee(
+            "the estimator's own claim", fraction("guarantee", claim, allow_zero=True)
+        )
     return Algorithm(
         Mailbox(np.zeros(k, np.int64), np.zeros(1, np.int64), *np.zeros((3, n))),
         n,
         k,
-        claim if isinstance(claim, Guarantee) else Guarantee("it claims none"),
+        claim or Guarantee("it claims none"),
         deterministic=bool(getattr(example, "deterministic", False)),
         batch=partial(PlainEstimators, new_player),
     )

@@ -50,6 +50,11 @@ class Registry(dict[str, Factory]):
             return player
         if hasattr(player, "query") or hasattr(player, "sample"):
             return partial(reseeded_copy, player)
+        other = ADVERSARIES if self is ESTIMATORS else ESTIMATORS
+        if isinstance(player, str) and player in other:
+            raise InputError(f'"{player}" is an {other.role}, and this seat is the {self.role}\'s')
+        if isinstance(player, str) and player.lower().endswith((".csv", ".tsv")):
+            raise InputError(f"{player} is a data file: pass it with --data, or to load_csv")
         raise InputError(
             f"unknown {self.role} {str(player)!r:.200}: choose from {', '.join(self.names())}, "
             "or give module:Class or the folder of a training run"
@@ -63,9 +68,12 @@ ADVERSARIES = Registry("adversary")
 def _import(path: str) -> Factory:
     module, name = path.split(":")
     try:
-        return getattr(importlib.import_module(module), name)
+        factory = getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, SyntaxError) as error:
         raise InputError(f"cannot load {path}: {error}") from error
+    if not callable(factory):
+        raise InputError(f"{path} is a {type(factory).__name__}, not a class")
+    return factory
 
 
 def label(player: Any) -> str:
@@ -133,7 +141,7 @@ def _check_fit(algorithm: Algorithm, settings: Settings, options: Options) -> Al
             f'this "{algorithm.name}" was made for n={algorithm.n} and k={algorithm.k}, '
             f"but the game has n={settings.n} and k={settings.k or algorithm.k}"
         )
-    return algorithm
+    return algorithm.under_noise(settings.noise)
 
 
 def resolve_adversary(

@@ -24,6 +24,8 @@ _HEADER = "header.json"
 def write_atomically(path: PathLike, content: bytes | str) -> None:
     """Replace `path` in one step, so that a kill leaves the old file or the new one."""
     path = Path(path)
+    if not path.name:
+        raise InputError(f"cannot write {path}: it is a folder")
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         with partial.open("wb") as file:
@@ -103,6 +105,6 @@ def load_arrays(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, ND
         with np.load(path, allow_pickle=False) as members:
             arrays = dict(members)
         header = json.loads(arrays.pop(_HEADER).item()) if _HEADER in arrays else None
-    except (OSError, ValueError, zipfile.BadZipFile, zlib.error) as error:
+    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
         raise InputError(f"cannot read {path}: {error}") from error
     return check_stamp(path, kind, header), arrays

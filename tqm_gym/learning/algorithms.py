@@ -52,6 +52,9 @@ class ScaledRewards(VecEnvWrapper):
 def build_model(recipe: Recipe, env: VecEnv, seed: int) -> BaseAlgorithm:
     algorithm, policy, defaults = DEFAULTS[recipe.algo]
     options = defaults | recipe.hyperparameters
+    for name, value in recipe.hyperparameters.items():
+        if isinstance(value, str):  # SB3 would notice only in the middle of training.
+            raise InputError(f"the hyperparameter {name}={value!r} must be a number, not text")
     stored = options.get("buffer_size") or options["n_steps"] * recipe.num_envs
     if stored * np.prod(env.observation_space.shape or 1) > MAX_ROLLOUT_FLOATS:
         raise InputError(

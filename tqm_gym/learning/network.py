@@ -87,19 +87,8 @@ class Scorer(nn.Module):
         }
 
 
-def _with_features(observation_space: Any, action_space: Any, kwargs: Any) -> dict[str, Any]:
-    role, _ = role_and_heads(observation_space, action_space)
-    features = {
-        "features_extractor_class": ActionFeatures,
-        "features_extractor_kwargs": {"role": role},
-    }
-    return kwargs | features
-
-
-class SharedPolicy(ActorCriticPolicy):
-    """The default policy for PPO and A2C, in either env."""
-
-    recurrent = False
+class _SharedWeights:
+    """Gives an SB3 policy the action features, and a `width` in its `policy_kwargs`."""
 
     def __init__(
         self,
@@ -110,8 +99,16 @@ class SharedPolicy(ActorCriticPolicy):
         **kwargs: Any,
     ) -> None:
         self.width = width
-        kwargs = _with_features(observation_space, action_space, kwargs)
-        super().__init__(observation_space, action_space, *args, **kwargs)
+        role, _ = role_and_heads(observation_space, action_space)
+        kwargs["features_extractor_class"] = ActionFeatures
+        kwargs["features_extractor_kwargs"] = {"role": role}
+        super().__init__(*(observation_space, action_space, *args), **kwargs)
+
+
+class SharedPolicy(_SharedWeights, ActorCriticPolicy):
+    """The default policy for PPO and A2C, in either env."""
+
+    recurrent = False
 
     def _build(self, lr_schedule: Any) -> None:
         role, heads = role_and_heads(self.observation_space, self.action_space)
@@ -166,19 +163,7 @@ class DuellingHead(nn.Module):
         return scores - scores.mean(dim=1, keepdim=True) + self.value(summary)
 
 
-class SharedQPolicy(DQNPolicy):
-    def __init__(
-        self,
-        observation_space: Any,
-        action_space: Any,
-        *args: Any,
-        width: int = WIDTH,
-        **kwargs: Any,
-    ) -> None:
-        self.width = width
-        kwargs = _with_features(observation_space, action_space, kwargs)
-        super().__init__(observation_space, action_space, *args, **kwargs)
-
+class SharedQPolicy(_SharedWeights, DQNPolicy):
     def make_q_net(self) -> QNetwork:
         network: Any = super().make_q_net()
         network.q_net = DuellingHead(network.features_extractor.role, self.width)

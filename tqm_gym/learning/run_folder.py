@@ -16,6 +16,7 @@ from tqm_gym.game.errors import InputError
 from tqm_gym.game.storage import (
     STAMP,
     load_arrays,
+    load_json,
     make_folder,
     save_arrays,
     save_json,
@@ -64,7 +65,7 @@ class RunFolder:
             raise InputError(f"{self.path} is not empty: pass --resume, or choose another --out")
 
     def check_same(self, recipe: Recipe) -> None:
-        """A resumed run may get longer, and must otherwise stay the run that it was."""
+        """A resumed run may move its end, and must otherwise stay the run that it was."""
         if not (self.path / RECIPE).is_file():
             raise InputError(f"there is no run to resume in {self.path}")
         stored = asdict(Recipe.load(self.path / RECIPE))
@@ -73,6 +74,10 @@ class RunFolder:
                 raise InputError(
                     f"{self.path} has {name}={stored[name]!r}: it cannot resume with {value!r}"
                 )
+        card = self.path / CARD
+        done = min(load_json(card, "card")["steps"], stored["timesteps"]) if card.exists() else 0
+        if recipe.timesteps < done:
+            raise InputError(f"{self.path} has had {done:,} steps, and --timesteps counts them all")
 
     def write_recipe(self, recipe: Recipe) -> None:
         write_atomically(self.path / RECIPE, recipe.to_toml())

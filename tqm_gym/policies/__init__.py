@@ -40,4 +40,4 @@ def _setup_of(env: Any) -> Setup:
     try:
         return inner.get_attr("setup")[0]
     except AttributeError:
-        raise InputError(f"{env} is not a tqm-gym env") from None
+        raise InputError(f"{env!r} is not a tqm-gym env: pass what gym.make returns") from None

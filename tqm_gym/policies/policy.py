@@ -24,6 +24,15 @@ OUT_OF_STEP = (
 )
 
 
+class DictActions(dict[Any, Any]):
+    """A batch of `Dict` actions. Gymnasium reads it by key, and SB3's `DummyVecEnv` by game."""
+
+    def __missing__(self, game: int) -> dict[str, Any]:
+        if isinstance(game, str):
+            raise KeyError(game)
+        return {key: values[game] for key, values in self.items()}
+
+
 class Policy(ABC):
     def __init__(self, setup: Setup, seed: int | None) -> None:
         self.setup = setup
@@ -52,8 +61,6 @@ class Policy(ABC):
         actions, self._state = self.decide(views, state, deterministic)
         if observation.ndim == 2:
             return actions, self._state
-        if isinstance(actions, dict):
-            return {key: value[0] for key, value in actions.items()}, self._state
         return actions[0], self._state
 
     @abstractmethod
@@ -63,7 +70,7 @@ class Policy(ABC):
     def query_action(self, queries: Ints, estimates: Floats | Observation) -> Any:
         query = queries[:, 0] if self.setup.settings.k == 1 else queries
         if self.setup.readout == "agent":
-            return {"query": query, "estimate": estimates.astype(np.float64)}
+            return DictActions(query=query, estimate=estimates.astype(np.float64))
         return query
 
     def move_action(self, moves: Moves) -> Any:

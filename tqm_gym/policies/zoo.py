@@ -34,7 +34,8 @@ def find_agent(role: str, player: Any) -> Agent | None:
         if path.suffix != ".npz" and not os.path.isdir(path):  # noqa: PTH112 (never raises)
             return None
         if path.is_dir() and not (path / WEIGHTS).is_file():
-            raise InputError(f"{path} is not a training run: it has no {WEIGHTS}")
+            hint = ", but its worst.json is an adversary" if (path / "worst.json").exists() else ""
+            raise InputError(f"{path} is not a training run: it has no {WEIGHTS}{hint}")
         agent = Agent.load(path / WEIGHTS if path.is_dir() else path)
     else:
         return None

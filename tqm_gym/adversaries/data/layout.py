@@ -11,6 +11,7 @@ VALUE_LIKE = re.compile(
     r"[^\w(]*\d.*|[+-]?(nan|inf|infinity)|n/?a|null|none|#\S+[!?]|#n/a|[-?.]+", re.IGNORECASE
 )
 NAMES_SHOWN = 12
+YEAR_DIGITS = 4
 
 
 def locate(head: list[Row], column: str | None, header: int | None) -> tuple[Row | None, int]:
@@ -76,9 +77,12 @@ def _header_naming(head: list[Row], name: str | None) -> Row | None:
     """Return the row that has the name. A title may have it too, so take the last before data."""
     if name is None:
         return None
-    if _is_position(name, usual_width(head)):
-        # Any data row might hold a small number, so only an evident header can claim it.
-        return head[0] if len(head) > 1 and _labels(head[0], head[1]) else None
+    if is_number(name):
+        # Any data row might hold a number, so only the table's top row can claim it: a year or
+        # the like at once, and what may be meant as a position only if the row has labels.
+        top = next(at for at, row in enumerate(head) if _is_in_table(row, head))
+        labelled = top + 1 < len(head) and _labels(head[top], head[top + 1])
+        return head[top] if labelled or len(name) >= YEAR_DIGITS else None
     found = None
     for row in head:
         if found and _has_number(row):
@@ -86,6 +90,11 @@ def _header_naming(head: list[Row], name: str | None) -> Row | None:
         if row.has(name):
             found = row
     return found
+
+
+def _is_in_table(row: Row, head: list[Row]) -> bool:
+    """A title has a single cell, where the table has several."""
+    return len(row.filled()) > 1 or all(len(other.filled()) <= 1 for other in head)
 
 
 def _header_above_numbers(head: list[Row], index: int) -> Row | None:
