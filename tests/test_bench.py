@@ -1,4 +1,5 @@
 import csv
+import hashlib
 import json
 import shutil
 from html.parser import HTMLParser
@@ -32,6 +33,11 @@ def test_the_suite_is_frozen():
     assert sizes == [("easy", 32, 3, 256), ("medium", 32, 1, 256), ("hard", 256, 1, 1024)]
     assert (suite.SUITE_VERSION, suite.EVALUATION_SEED) == (1, 7305112026)
     assert suite.EPISODES == {"full": 200, "quick": 16}
+    agents = (name for panel in suite.PANELS.values() for name in panel if name.startswith("ppo"))
+    weights = b"".join(
+        (ROOT / "agents" / name / "weights.npz").read_bytes() for name in sorted(agents)
+    )
+    assert hashlib.sha256(weights).hexdigest().startswith("22c663d16e28")
 
 
 def test_a_cell_is_a_game_that_anyone_can_play(finished):
