@@ -43,7 +43,10 @@ def stepper(env_id: str, steps: int, num_envs: int = 0, **sizes: int) -> Callabl
 
 
 def step_rate(env_id: str, steps: int, num_envs: int = 0) -> str:
-    ours, peer = median_seconds(*(stepper(name, steps, num_envs) for name in (env_id, PEER)))
+    tasks = (stepper(name, steps, num_envs) for name in (env_id, PEER))
+    ours, peer = median_seconds(
+        *tasks, repeats=61
+    )  # Many, since the ratio drifts with the machine.
     return f"{peer / ours:.2f} ({ours / steps * 1e6:.1f} µs against {peer / steps * 1e6:.1f})"
 
 

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.game.compiled import Floats, Ints, Observation, kernel, running_sum
 
 
 @kernel
@@ -55,10 +55,9 @@ class Bounds(NamedTuple):
         if t == 0:
             out[:] = 0.5
             return
-        total = 0.0
         for i in range(len(out)):
-            total += self.lower_steps[i] + self.upper_steps[i]
-            out[i] = total
+            out[i] = self.lower_steps[i] + self.upper_steps[i]
+        running_sum(out, out)
         for i in range(len(out)):
             out[i] = min(max(out[i] / (2 * t), 0.0), 1.0)
 

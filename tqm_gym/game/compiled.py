@@ -97,7 +97,7 @@ def largest(values: Floats | Observation) -> float:
 
 
 @kernel
-def running_sum(values: Floats, out: Floats) -> float:
+def running_sum(values: Floats | Observation, out: Floats | Observation) -> float:
     """Fill `out`, which may be `values`, with the running sum, and return the total.
 
     Adding four at a time shortens the chain of additions that wait for each other.
