@@ -31,7 +31,7 @@ class Recipe:
     k: int | None = None
     horizon: int = DEFAULT_HORIZON
     readout: str = "isotonic"
-    timesteps: int = 600_000
+    timesteps: int = 400_000
     seed: int = 0
     num_envs: int = 32
     width: int = 32
