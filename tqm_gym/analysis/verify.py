@@ -15,6 +15,7 @@ from tqm_gym.analysis.statistics import TOLERANCE, binomial_interval
 from tqm_gym.game.compiled import Floats
 from tqm_gym.game.play import Result, play
 from tqm_gym.game.randomness import Purpose, key_source
+from tqm_gym.game.registry import ESTIMATORS
 from tqm_gym.game.scoring import quantile
 from tqm_gym.game.settings import NOISE_PATTERNS, round_up
 from tqm_gym.policies.zoo import shipped_names
@@ -201,8 +202,21 @@ CHECKS: dict[Check, Sequence[tuple[int, float]]] = {
 QUICK_EPISODES, FULL_EPISODES = 24, 100
 
 
+def _run(check: Check, estimators: dict[str, Any], *arguments: Any) -> list[Claim]:
+    ESTIMATORS.update(estimators)  # A worker must judge what the caller has registered.
+    return list(check(*arguments))
+
+
 def verify(full: bool = False, seed: int = 0) -> Iterator[Claim]:
-    """Yield a row for each claim and setting."""
-    for check, settings in CHECKS.items():
-        for n, epsilon in settings if full else settings[:1]:
-            yield from check(n, epsilon, FULL_EPISODES if full else QUICK_EPISODES, seed)
+    """Yield a row for each claim and setting. The checks share out the cores."""
+    import joblib  # Slow to import, and no env needs it.
+
+    episodes = FULL_EPISODES if full else QUICK_EPISODES
+    tasks = [
+        joblib.delayed(_run)(check, dict(ESTIMATORS), n, epsilon, episodes, seed)
+        for check, settings in CHECKS.items()
+        for n, epsilon in (settings if full else settings[:1])
+    ]
+    workers = min(joblib.cpu_count(), len(tasks))
+    for claims in joblib.Parallel(workers, return_as="generator", batch_size=1)(tasks):
+        yield from claims
