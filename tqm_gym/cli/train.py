@@ -32,17 +32,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     arguments.add_data(parser)
 
 
-def _recipe(args: argparse.Namespace, changes: dict[str, Any]) -> Recipe:
-    if args.recipe is None:
+def _recipe(source: str | Path | None, changes: dict[str, Any]) -> Recipe:
+    """Apply the flags to the defaults, or to a shipped agent's recipe, a run's or a file."""
+    if source is None:
         return Recipe(**changes)
-    path = shipped_folders().get(args.recipe, Path(args.recipe))
+    path = shipped_folders().get(source, Path(source)) if isinstance(source, str) else source
     return replace(Recipe.load(path / RECIPE if path.is_dir() else path), **changes)
-
-
-def _resumed(args: argparse.Namespace, out: Path | None, changes: dict[str, Any]) -> Recipe:
-    if out is None or not (out / RECIPE).is_file():
-        raise InputError(f"there is no run to resume in {out or arguments.RUNS}: check --out")
-    return _recipe(args, changes) if args.recipe else replace(Recipe.load(out / RECIPE), **changes)
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
@@ -52,12 +47,14 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         changes |= {"data": data, "opponent": args.opponent}
     out = args.out
     if out is None:
-        wanted = _recipe(args, changes)
+        wanted = _recipe(args.recipe, changes)
         latest, fresh = arguments.numbered_folders(
             f"{wanted.role}-vs-{Path(wanted.opponent_name).name}"
         )
         out = latest if args.resume else fresh
-    recipe = _resumed(args, out, changes) if args.resume else _recipe(args, changes)
+    if args.resume and (out is None or not (out / RECIPE).is_file()):
+        raise InputError(f"there is no run to resume in {out or arguments.RUNS}: check --out")
+    recipe = _recipe((args.recipe or out) if args.resume else args.recipe, changes)
     for note in recipe.recording().notes() if recipe.data else ():
         print(note)
     try:

@@ -52,8 +52,8 @@ def leaderboard(
         for rank, name in enumerate(ranked, 1):
             rows[name] |= {f"{measure}_rank": rank, f"{measure}_error": interval(values[name])}
             if best is not None and trivial is not None and (best != trivial).all():
-                gained = sign * trivial - sign * values[name]
-                rows[name][f"{measure}_score"] = interval(gained / (sign * (trivial - best)))
+                score = (values[name] - trivial) / (best - trivial) + 0.0  # Never -0.0.
+                rows[name][f"{measure}_score"] = interval(score)
     if role == "estimator":
         for name, table in tables.items():
             rows[name]["worst_adversary"] = panel[int(table[:, 0].argmax())]
