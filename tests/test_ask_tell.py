@@ -7,7 +7,7 @@ import pytest
 from support import RoundRobin, tell_all
 
 import tqm_gym
-from tqm_gym.game.storage import load_arrays, save_arrays
+from tqm_gym.base.storage import load_arrays, save_arrays
 
 SAMPLES = np.random.default_rng(0).integers(0, 10, 60)
 

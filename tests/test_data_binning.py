@@ -5,8 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tqm_gym.adversaries.data import Column, bin_column, load_csv
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
+from tqm_gym.data import Column, bin_column, load_csv
 
 
 def binned(values, n, **options):

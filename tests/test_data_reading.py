@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tqm_gym.adversaries.data import read_column
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_FILE_BYTES
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_FILE_BYTES
+from tqm_gym.data import read_column
 
 PRICES = [1234.5, -2.25, 7.0]
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from support import games, run_python
 
 import tqm_gym
-from tqm_gym.estimators.weight_tree import WeightTree
+from tqm_gym.estimators.parts.weight_tree import WeightTree
 
 
 def run_with_draws(estimator, functions):

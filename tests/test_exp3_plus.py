@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from support import games, tell_all
 
 import tqm_gym
+from tqm_gym.base.compiled import named_arrays, row
 from tqm_gym.estimators.exp3_plus import HEDGE_SHARE, error_bound, step_size
-from tqm_gym.estimators.martingale import deviation_bound
-from tqm_gym.game.compiled import named_arrays, row
+from tqm_gym.estimators.parts.martingale import deviation_bound
 
 
 def copy_of_state(estimator):

@@ -16,7 +16,7 @@ from support import ROOT, run_python
 
 import tqm_gym
 
-LAYERS = "game estimators adversaries envs policies learning analysis cli".split()  # noqa: SIM905
+LAYERS = "base game data estimators adversaries envs policies learning analysis cli".split()  # noqa: SIM905
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(
     r"^```(python|console)(?: title=\"(.+?)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL
@@ -32,6 +32,13 @@ def test_imports_point_up_the_layers_and_only_learning_has_torch(layer):
                 top, *inner = (getattr(node, "module", None) or node.names[0].name).split(".")
                 assert top != "tqm_gym" or not inner or inner[0] in allowed, path
                 assert layer == "learning" or top not in ("torch", "stable_baselines3"), path
+
+
+def test_the_first_releases_module_paths_still_import():
+    from tqm_gym.adversaries.data import load_csv
+    from tqm_gym.game.errors import InputError
+
+    assert (load_csv, InputError) == (tqm_gym.load_csv, tqm_gym.InputError)
 
 
 def test_every_package_is_listed_for_the_wheel():

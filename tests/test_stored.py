@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, tell_all
 
 import tqm_gym
-from tqm_gym.game.storage import load_json
+from tqm_gym.base.storage import load_json
 
 STORED = ROOT / "tests/stored/v1"
 EXPECTED = json.loads((STORED / "expected.json").read_text())

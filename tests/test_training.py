@@ -12,7 +12,7 @@ import torch
 from support import ADVERSARY_ENV, ESTIMATOR_ENV, ROOT, episode
 
 import tqm_gym
-from tqm_gym.game.storage import load_arrays
+from tqm_gym.base.storage import load_arrays
 from tqm_gym.learning.algorithms import build_model
 from tqm_gym.learning.recipe import ALGORITHMS
 from tqm_gym.learning.run_folder import RunFolder

@@ -7,9 +7,9 @@ import pytest
 import tqm_gym
 from tqm_gym.analysis import verify
 from tqm_gym.analysis.statistics import binomial_interval
+from tqm_gym.base.compiled import kernel
 from tqm_gym.estimators.exp3 import Exp3, exp3
 from tqm_gym.estimators.mw import MultiplicativeWeights, mw
-from tqm_gym.game.compiled import kernel
 
 
 class PrintedSentinel(MultiplicativeWeights):

@@ -4,21 +4,24 @@ Importing this package registers `TQM-Estimator-v0` and `TQM-Adversary-v0` with 
 names below are the public API; the subpackages behind them may change.
 """
 
-from tqm_gym.adversaries.data import load_csv
 from tqm_gym.adversaries.hard import decode_theta
 from tqm_gym.analysis.attack import attack
-from tqm_gym.analysis.best_response import exp3_best_response
-from tqm_gym.analysis.search import beam_search, exact_worst_case
+from tqm_gym.analysis.exact.best_response import exp3_best_response
+from tqm_gym.analysis.exact.search import beam_search, exact_worst_case
+from tqm_gym.base.errors import InputError, OrderError
+from tqm_gym.data import load_csv
 from tqm_gym.envs import parallel_env
 from tqm_gym.estimators.mw import hedge_bound
 from tqm_gym.game.ask_tell import Estimator, load_estimator, make_estimator
-from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.play import Result, play
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS
 from tqm_gym.game.settings import Guarantee
 from tqm_gym.learning import make_sb3_vec_env, train
 from tqm_gym.learning.recipe import Recipe
+from tqm_gym.moved import keep_old_paths
 from tqm_gym.policies import make_policy
+
+keep_old_paths()
 
 __version__ = "0.1.0"
 

@@ -1,4 +1,4 @@
-"""The scripted adversaries, one strategy a file, and recorded data."""
+"""The scripted adversaries, one strategy a file."""
 
 from tqm_gym.adversaries import (
     constant,

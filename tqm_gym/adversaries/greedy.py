@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
+from tqm_gym.base.compiled import Observation, kernel
+from tqm_gym.base.limits import fraction
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import Strategy
-from tqm_gym.game.compiled import Observation, kernel
-from tqm_gym.game.limits import fraction
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.views import AdversarySees
 
 

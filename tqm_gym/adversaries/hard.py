@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import fraction, whole
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import Strategy
 from tqm_gym.game.checks import integers
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import fraction, whole
-from tqm_gym.game.randomness import Stream
 
 DEFAULT_BLOCKS = 4
 

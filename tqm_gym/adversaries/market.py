@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.adversaries.drift import to_sample
+from tqm_gym.base.compiled import Floats, Observation, kernel
+from tqm_gym.base.limits import fraction
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import Strategy
-from tqm_gym.game.compiled import Floats, Observation, kernel
-from tqm_gym.game.limits import fraction
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.views import NOT_ASKED, AdversarySees
 
 FIRST_VALUE, LAST_VALUE = 0.7, 0.35  # As shares of the range.

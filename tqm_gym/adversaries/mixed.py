@@ -8,9 +8,9 @@ from tqm_gym.adversaries.constant import Constant, constant
 from tqm_gym.adversaries.drift import Drift, drift
 from tqm_gym.adversaries.switch import Switch, switch
 from tqm_gym.adversaries.uniform import Uniform, uniform
+from tqm_gym.base.compiled import Ints, Observation, kernel
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import Strategy
-from tqm_gym.game.compiled import Ints, Observation, kernel
-from tqm_gym.game.randomness import Stream
 
 SWITCH_PHASES = 6
 

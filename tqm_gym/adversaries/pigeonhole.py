@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from tqm_gym.adversaries.recorded import Recorded
+from tqm_gym.base.compiled import Ints
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_CELLS, whole
+from tqm_gym.base.randomness import Purpose, derive_seeds
 from tqm_gym.game.adversary import Strategy
 from tqm_gym.game.ask_tell import Estimator
-from tqm_gym.game.compiled import Ints
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_CELLS, whole
-from tqm_gym.game.randomness import Purpose, derive_seeds
 from tqm_gym.game.registry import resolve_estimator
 from tqm_gym.game.settings import Settings
 

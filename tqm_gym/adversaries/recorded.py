@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tqm_gym.base.compiled import Ints, Observation, Shared, kernel
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import whole
+from tqm_gym.base.randomness import Stream
+from tqm_gym.base.storage import PathLike, load_json, save_json
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import integers, monotone, numbers
-from tqm_gym.game.compiled import Ints, Observation, Shared, kernel
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import whole
-from tqm_gym.game.randomness import Stream
-from tqm_gym.game.storage import PathLike, load_json, save_json
 
 
 class Window(NamedTuple):

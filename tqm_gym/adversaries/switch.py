@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from tqm_gym.base.compiled import Ints, Observation, kernel
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import Strategy
 from tqm_gym.game.checks import integers
-from tqm_gym.game.compiled import Ints, Observation, kernel
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.randomness import Stream
 
 
 class Switch(NamedTuple):

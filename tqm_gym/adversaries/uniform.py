@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from tqm_gym.base.compiled import Ints, Observation, kernel
+from tqm_gym.base.limits import whole
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import Strategy
-from tqm_gym.game.compiled import Ints, Observation, kernel
-from tqm_gym.game.limits import whole
-from tqm_gym.game.randomness import Stream
 
 
 class Uniform(NamedTuple):

@@ -10,11 +10,11 @@ import numpy as np
 
 from tqm_gym.adversaries import SCRIPTED
 from tqm_gym.adversaries.hard import decode_theta
-from tqm_gym.analysis.search import beam_search
+from tqm_gym.analysis.exact.search import beam_search
 from tqm_gym.analysis.statistics import TOLERANCE, binomial_interval
-from tqm_gym.game.compiled import Floats
+from tqm_gym.base.compiled import Floats
+from tqm_gym.base.randomness import Purpose, key_source
 from tqm_gym.game.play import Result, play
-from tqm_gym.game.randomness import Purpose, key_source
 from tqm_gym.game.registry import ESTIMATORS
 from tqm_gym.game.scoring import quantile
 from tqm_gym.game.settings import NOISE_PATTERNS, round_up

@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import NoReturn
 
 from tqm_gym import __version__
+from tqm_gym.base.errors import InputError, MissingExtraError
+from tqm_gym.base.storage import to_json
 from tqm_gym.cli import attack, bench, listing, play, train, verify
-from tqm_gym.game.errors import InputError, MissingExtraError
-from tqm_gym.game.storage import to_json
 
 COMMANDS = {
     "train": train,

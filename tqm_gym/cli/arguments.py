@@ -6,7 +6,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
 
 PLAYER = "a name from `tqm-gym list`, module:Class, or the folder of a training run"
 DATA_FLAGS = "column", "low", "high", "scale", "encoding", "delimiter", "decimal", "header"

@@ -6,7 +6,7 @@ import shlex
 from pathlib import Path
 from typing import Any
 
-from tqm_gym.analysis.attack import DEFAULT_EPISODES, DEFAULT_TIMESTEPS, attack
+from tqm_gym.analysis.attack.run import DEFAULT_EPISODES, DEFAULT_TIMESTEPS, attack
 from tqm_gym.cli import arguments
 from tqm_gym.cli.tables import error_table, game_line
 from tqm_gym.game.scoring import Interval

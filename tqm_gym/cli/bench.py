@@ -4,10 +4,10 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from tqm_gym.adversaries.data import load_csv
 from tqm_gym.analysis.bench.suite import SETTINGS, Setting
 from tqm_gym.cli import arguments
 from tqm_gym.cli.tables import table
+from tqm_gym.data import load_csv
 from tqm_gym.game.scoring import Interval
 
 EXAMPLE = "--quick --estimator my_module:MyEstimator --adversary runs/adversary-vs-mw-1"

@@ -4,10 +4,10 @@ import argparse
 import inspect
 from typing import Any
 
+from tqm_gym.base.storage import load_json
 from tqm_gym.cli.tables import table
 from tqm_gym.envs import ENV_IDS
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, Registry
-from tqm_gym.game.storage import load_json
 from tqm_gym.policies.zoo import CARD, shipped_folders
 
 EXAMPLE = "--json"

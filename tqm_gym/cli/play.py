@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from tqm_gym.adversaries.data import Recording, load_csv
+from tqm_gym.base.compiled import Floats
+from tqm_gym.base.errors import InputError
 from tqm_gym.cli import arguments
 from tqm_gym.cli.tables import game_line, table
-from tqm_gym.game.compiled import Floats
-from tqm_gym.game.errors import InputError
+from tqm_gym.data import Recording, load_csv
 from tqm_gym.game.play import play
 from tqm_gym.game.scoring import Interval, quantile
 from tqm_gym.game.settings import DEFAULT_N, NOISE_PATTERNS

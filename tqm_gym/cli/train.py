@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from tqm_gym.base.errors import InputError
 from tqm_gym.cli import arguments
 from tqm_gym.cli.tables import error_table, game_line
-from tqm_gym.game.errors import InputError
 from tqm_gym.learning import require_training, train
 from tqm_gym.learning.recipe import ALGORITHMS, DEFAULT_OPPONENTS, Recipe
 from tqm_gym.policies.zoo import RECIPE, shipped_folders

@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from tqm_gym.game.errors import require_extra
+from tqm_gym.base.errors import require_extra
 
 ENV_IDS = {"estimator": "TQM-Estimator-v0", "adversary": "TQM-Adversary-v0"}
 

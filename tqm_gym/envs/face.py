@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from tqm_gym.base.compiled import Observation
+from tqm_gym.base.limits import one_of
 from tqm_gym.envs.roles import Role
-from tqm_gym.game.compiled import Observation
-from tqm_gym.game.limits import one_of
 from tqm_gym.game.views import by_name
 
 RENDER_MODES = ["human", "rgb_array", "ansi"]

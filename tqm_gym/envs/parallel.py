@@ -8,13 +8,13 @@ from gymnasium import spaces
 from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
+from tqm_gym.base.compiled import Keys, Observation
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import one_of
+from tqm_gym.base.randomness import draw_keys
 from tqm_gym.envs.face import METADATA, Face
 from tqm_gym.envs.roles import EstimatorRole, read_moves
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
-from tqm_gym.game.compiled import Keys, Observation
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import one_of
-from tqm_gym.game.randomness import draw_keys
 from tqm_gym.game.views import by_name
 
 Each = dict[str, Any]  # By agent.

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from tqm_gym.adversaries.data import Recording
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import one_of
+from tqm_gym.base.storage import PathLike, write_atomically
+from tqm_gym.data import Recording
 from tqm_gym.envs.rendering import draw_cdfs
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import one_of
 from tqm_gym.game.play import Result
-from tqm_gym.game.storage import PathLike, write_atomically
 
 
 def new_plot(title: str) -> Axes:

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from tqm_gym.base.compiled import Keys, Observation
+from tqm_gym.base.errors import InputError, OrderError
+from tqm_gym.base.limits import MAX_HORIZON, MAX_K, check_batch, one_of, whole
+from tqm_gym.base.randomness import ADVERSARY
 from tqm_gym.envs.turns import TURNS
-from tqm_gym.estimators.readout import ReadoutBatch, readout_algorithm
+from tqm_gym.estimators.parts.readout import ReadoutBatch, readout_algorithm
 from tqm_gym.game.adversary import Moves
 from tqm_gym.game.checks import check_budget, integers, reals
-from tqm_gym.game.compiled import Keys, Observation
-from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import MAX_HORIZON, MAX_K, check_batch, one_of, whole
 from tqm_gym.game.match import Match, MoveLoops
-from tqm_gym.game.randomness import ADVERSARY
 from tqm_gym.game.registry import Options, resolve_adversary, resolve_estimator
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
 from tqm_gym.game.views import CHANNELS, blank_view

@@ -4,10 +4,10 @@ from typing import Any
 
 import gymnasium as gym
 
+from tqm_gym.base.compiled import Observation
+from tqm_gym.base.randomness import draw_keys
 from tqm_gym.envs.face import METADATA, Face
 from tqm_gym.envs.roles import AdversaryRole, EstimatorRole, Role
-from tqm_gym.game.compiled import Observation
-from tqm_gym.game.randomness import draw_keys
 
 
 class SingleEnv(Face, gym.Env[Observation, Any]):

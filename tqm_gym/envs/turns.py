@@ -3,8 +3,8 @@
 Like `Table.play`, a turn returns 0, or the number of queries if that broke the budget.
 """
 
+from tqm_gym.base.compiled import Observation, row
 from tqm_gym.game.adversary import Moves
-from tqm_gym.game.compiled import Observation, row
 from tqm_gym.game.match import Table
 
 

@@ -9,12 +9,12 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
 
+from tqm_gym.base.compiled import Floats, Observation
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import one_of
+from tqm_gym.base.randomness import draw_keys
 from tqm_gym.envs.face import METADATA, Face
 from tqm_gym.envs.roles import ROLES
-from tqm_gym.game.compiled import Floats, Observation
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import one_of
-from tqm_gym.game.randomness import draw_keys
 
 Flags = NDArray[np.bool_]
 

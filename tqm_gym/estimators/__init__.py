@@ -1,4 +1,4 @@
-"""The estimators, one algorithm a file, and the pieces that they share."""
+"""The estimators, one algorithm a file."""
 
 from tqm_gym.estimators import (
     bisect,

@@ -11,11 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.estimators.bounds import Bounds, gap
-from tqm_gym.estimators.weights import repeat_queries, show_plan
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.bounds import Bounds, gap
+from tqm_gym.estimators.parts.weights import repeat_queries, show_plan
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, budget
 
 

@@ -11,17 +11,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.estimators.bounds import Bounds
+from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel, largest
+from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.mw import DEFAULT_K
-from tqm_gym.estimators.weights import (
+from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.weights import (
     even_queries,
     place_at_quantiles,
     repeat_queries,
     show_plan,
 )
-from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel, largest
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, budget, round_up
 
 

@@ -12,15 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.estimators.bounds import Bounds
-from tqm_gym.estimators.martingale import martingale_bounds
-from tqm_gym.estimators.weight_tree import MAX_FACTOR, WeightTree
-from tqm_gym.estimators.weights import quantile_level, show_weights
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import fraction
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.martingale import martingale_bounds
+from tqm_gym.estimators.parts.weight_tree import MAX_FACTOR, WeightTree
+from tqm_gym.estimators.parts.weights import quantile_level, show_weights
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import fraction
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, log_n, round_up
 
 

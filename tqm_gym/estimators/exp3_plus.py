@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.estimators.bounds import Bounds
-from tqm_gym.estimators.guide import Guide
-from tqm_gym.estimators.martingale import deviation_bound
-from tqm_gym.estimators.monotone_fit import make_monotone
-from tqm_gym.estimators.weights import first_reaching, show_weights
-from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_HORIZON
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.guide import Guide
+from tqm_gym.estimators.parts.martingale import deviation_bound
+from tqm_gym.estimators.parts.monotone_fit import make_monotone
+from tqm_gym.estimators.parts.weights import first_reaching, show_weights
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import MAX_HORIZON
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, log_n
 
 DEPTH_SCALE = 1.5

@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from tqm_gym.estimators.bounds import Bounds
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.bounds import Bounds
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, budget
 
 

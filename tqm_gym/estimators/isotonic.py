@@ -6,11 +6,11 @@ jump a threshold has only its own `T/n` answers, and an adaptive adversary can p
 
 from typing import NamedTuple
 
-from tqm_gym.estimators.monotone_fit import MonotoneFit
-from tqm_gym.estimators.uniform_queries import ask_uniformly, show_uniform
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.monotone_fit import MonotoneFit
+from tqm_gym.estimators.parts.uniform_queries import ask_uniformly, show_uniform
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee
 
 

@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.estimators.martingale import martingale_bounds
-from tqm_gym.estimators.uniform_queries import ask_uniformly, show_uniform
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.limits import one_of
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.martingale import martingale_bounds
+from tqm_gym.estimators.parts.uniform_queries import ask_uniformly, show_uniform
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import one_of
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds
 
 

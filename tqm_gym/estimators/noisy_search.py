@@ -10,12 +10,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.estimators.weight_tree import WeightTree
-from tqm_gym.estimators.weights import show_weights
-from tqm_gym.game.compiled import Floats, Ints, Observation, Shared, kernel, row, stack
+from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel, row, stack
+from tqm_gym.base.limits import check_batch
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.weight_tree import WeightTree
+from tqm_gym.estimators.parts.weights import show_weights
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import check_batch
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, log_n, round_up
 
 

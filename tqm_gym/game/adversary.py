@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, Keys, Observation, bind, refill, row, stack
-from tqm_gym.game.randomness import Stream
+from tqm_gym.base.compiled import Floats, Ints, Keys, Observation, bind, refill, row, stack
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.views import blank_view
 
 Moves = Ints | Floats  # Samples as (games, rounds), or functions as (games, rounds, n).

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tqm_gym.base.compiled import Floats, Ints, named_arrays
+from tqm_gym.base.errors import InputError, OrderError
+from tqm_gym.base.limits import one_of, whole
+from tqm_gym.base.randomness import ESTIMATOR, Purpose, draw_keys, key_source
+from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
 from tqm_gym.game.checks import monotone, reals
-from tqm_gym.game.compiled import Floats, Ints, named_arrays
-from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import one_of, whole
-from tqm_gym.game.randomness import ESTIMATOR, Purpose, draw_keys, key_source
 from tqm_gym.game.registry import ESTIMATORS, resolve_estimator
 from tqm_gym.game.scoring import quantile
 from tqm_gym.game.settings import Settings
-from tqm_gym.game.storage import PathLike, load_arrays, save_arrays
 
 
 class Estimator:

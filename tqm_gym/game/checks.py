@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tqm_gym.game.compiled import Floats, Ints
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.compiled import Floats, Ints
+from tqm_gym.base.errors import InputError
 
 
 def numbers(name: str, value: object, shape: tuple[int, ...] | None) -> NDArray[Any]:

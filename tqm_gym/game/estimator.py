@@ -18,11 +18,11 @@ from typing import Any
 
 import numpy as np
 
+from tqm_gym.base.compiled import Floats, Ints, Keys, bind, kernel, refill, row, stack
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import fraction
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.checks import check_budget
-from tqm_gym.game.compiled import Floats, Ints, Keys, bind, kernel, refill, row, stack
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import fraction
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.referee import Exchange
 from tqm_gym.game.settings import Guarantee
 

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tqm_gym.base.compiled import Floats, Keys, Observation, bind, kernel, refill, row, stack
+from tqm_gym.base.randomness import ESTIMATOR, NOISE, Stream
 from tqm_gym.game.adversary import AdversaryBatch, Moves
 from tqm_gym.game.checks import check_budget
-from tqm_gym.game.compiled import Floats, Keys, Observation, bind, kernel, refill, row, stack
 from tqm_gym.game.estimator import Algorithm, ask, tell
-from tqm_gym.game.randomness import ESTIMATOR, NOISE, Stream
 from tqm_gym.game.referee import Exchange, Referee
 from tqm_gym.game.settings import Settings
 from tqm_gym.game.views import blank_view, show_adversary, show_round

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from tqm_gym.base.compiled import Floats, Ints, Keys, Observation, kernel
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import fraction
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import check_budget, integers, monotone, numbers, reals
-from tqm_gym.game.compiled import Floats, Ints, Keys, Observation, kernel
-from tqm_gym.game.errors import InputError
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
-from tqm_gym.game.limits import fraction
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.settings import Guarantee, Settings
 from tqm_gym.game.views import by_name
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from tqm_gym.base.compiled import Floats, Keys
+from tqm_gym.base.limits import MAX_CELLS, check_batch, fraction, whole
+from tqm_gym.base.randomness import ADVERSARY, Purpose, draw_keys, key_source
 from tqm_gym.game.adversary import Moves, Strategy
-from tqm_gym.game.compiled import Floats, Keys
-from tqm_gym.game.limits import MAX_CELLS, check_batch, fraction, whole
 from tqm_gym.game.match import Match
 from tqm_gym.game.plain import step_functions
-from tqm_gym.game.randomness import ADVERSARY, Purpose, draw_keys, key_source
 from tqm_gym.game.registry import ADVERSARIES, Options, resolve_adversary, resolve_estimator
 from tqm_gym.game.scoring import Interval, mean_interval
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Guarantee, Settings

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import (
+from tqm_gym.base.compiled import (
     Floats,
     Ints,
     from_bits,
@@ -13,7 +13,7 @@ from tqm_gym.game.compiled import (
     scalar_or_array,
     to_bits,
 )
-from tqm_gym.game.randomness import Stream
+from tqm_gym.base.randomness import Stream
 from tqm_gym.game.settings import NOISE_PATTERNS, Settings
 
 RANDOM, ALTERNATING, HIGH, LOW = range(len(NOISE_PATTERNS))

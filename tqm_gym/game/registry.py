@@ -8,10 +8,10 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import fraction
 from tqm_gym.game.adversary import Strategy
-from tqm_gym.game.errors import InputError
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.limits import fraction
 from tqm_gym.game.plain import plain_algorithm, plain_strategy, reseeded_copy
 from tqm_gym.game.settings import Settings
 

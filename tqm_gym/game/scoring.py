@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tqm_gym.game.compiled import Floats
-from tqm_gym.game.limits import fraction
+from tqm_gym.base.compiled import Floats
+from tqm_gym.base.limits import fraction
 
 
 def quantile(cdf: Floats, p: float) -> int:

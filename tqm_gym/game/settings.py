@@ -3,8 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_HORIZON, MAX_K, MAX_N, fraction, one_of, whole
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_HORIZON, MAX_K, MAX_N, fraction, one_of, whole
 
 DEFAULT_N = 32
 DEFAULT_HORIZON = 256

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Observation, kernel
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.compiled import Floats, Observation, kernel
+from tqm_gym.base.errors import InputError
 from tqm_gym.game.referee import Exchange
 
 NOT_ASKED = -1.0

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
+from tqm_gym.base.errors import InputError, require_extra
+from tqm_gym.base.storage import PathLike
 from tqm_gym.envs.vector import BatchedEnv
-from tqm_gym.game.errors import InputError, require_extra
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, Factory
-from tqm_gym.game.storage import PathLike
 from tqm_gym.policies.agent import Predictor, as_adversary, as_estimator
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 from stable_baselines3.dqn.policies import DQNPolicy
 
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
 from tqm_gym.learning.network import SharedLstmPolicy, SharedPolicy, SharedQPolicy
 from tqm_gym.learning.recipe import Recipe
 

@@ -10,7 +10,7 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
 from tqm_gym.game.views import AdversarySees
 from tqm_gym.policies.features import FEATURES, action_features
 from tqm_gym.policies.network import Array, score_actions

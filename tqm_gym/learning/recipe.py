@@ -5,13 +5,13 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
 
-from tqm_gym.adversaries.data import Recording, bin_column, read_column
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_BATCH, MAX_HORIZON, one_of, whole
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_BATCH, MAX_HORIZON, one_of, whole
+from tqm_gym.base.storage import STAMP, PathLike, check_stamp, stamped
+from tqm_gym.data import Recording, bin_column, read_column
 from tqm_gym.game.play import Result, play
 from tqm_gym.game.registry import label
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
-from tqm_gym.game.storage import STAMP, PathLike, check_stamp, stamped
 
 ALGORITHMS = ("ppo", "a2c", "dqn", "recurrent-ppo")
 DEFAULT_OPPONENTS = {"adversary": "mw", "estimator": "mixed"}

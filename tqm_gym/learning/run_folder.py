@@ -12,8 +12,8 @@ import torch
 from filelock import FileLock, Timeout
 from stable_baselines3.common.base_class import BaseAlgorithm
 
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.storage import (
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.storage import (
     STAMP,
     load_arrays,
     load_json,

@@ -11,8 +11,8 @@ from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
 from tqdm import tqdm
 
+from tqm_gym.base.randomness import Purpose, derive_seeds
 from tqm_gym.envs import ENV_IDS
-from tqm_gym.game.randomness import Purpose, derive_seeds
 from tqm_gym.learning import make_sb3_vec_env
 from tqm_gym.learning.algorithms import build_model
 from tqm_gym.learning.evaluation import evaluate, plot_curve

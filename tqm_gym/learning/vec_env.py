@@ -9,10 +9,10 @@ from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import VecEnv
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvIndices, VecEnvStepReturn
 
+from tqm_gym.base.compiled import Observation
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.randomness import Purpose, derive_seeds
 from tqm_gym.envs.vector import BatchedEnv
-from tqm_gym.game.compiled import Observation
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.randomness import Purpose, derive_seeds
 
 
 class BatchedVecEnv(VecEnv):

@@ -3,8 +3,8 @@
 from functools import partial
 from typing import Any
 
+from tqm_gym.base.errors import InputError
 from tqm_gym.envs.roles import Setup
-from tqm_gym.game.errors import InputError
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, resolve_adversary, resolve_estimator
 from tqm_gym.policies.policy import AdversaryPolicy, EstimatorPolicy, Policy, TrainedPolicy
 from tqm_gym.policies.zoo import find_agent, find_trained, shipped_names

@@ -6,14 +6,14 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tqm_gym.estimators.readout import ReadoutBatch, readout_algorithm
+from tqm_gym.base.compiled import Floats, Ints, Keys, Observation
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.randomness import Stream
+from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
+from tqm_gym.estimators.parts.readout import ReadoutBatch, readout_algorithm
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import integers
-from tqm_gym.game.compiled import Floats, Ints, Keys, Observation
-from tqm_gym.game.errors import InputError
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.randomness import Stream
-from tqm_gym.game.storage import PathLike, load_arrays, save_arrays
 from tqm_gym.policies.features import action_features
 from tqm_gym.policies.network import Array, ArrayNetwork, Memory
 

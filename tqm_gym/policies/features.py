@@ -10,7 +10,7 @@ from functools import cache
 
 import numpy as np
 
-from tqm_gym.game.compiled import Observation, bind, kernel
+from tqm_gym.base.compiled import Observation, bind, kernel
 from tqm_gym.game.views import CHANNELS, NOT_ASKED, AdversarySees, EstimatorSees
 
 ERROR_SCALE = 4.0  # Errors of interest are about 1/4.

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
+from tqm_gym.base.compiled import Floats, Ints, Observation
+from tqm_gym.base.errors import InputError, OrderError
+from tqm_gym.base.randomness import ADVERSARY, ESTIMATOR, Purpose, draw_keys, key_source
 from tqm_gym.envs.roles import Setup
 from tqm_gym.game.adversary import Moves, Strategy
 from tqm_gym.game.checks import reals
-from tqm_gym.game.compiled import Floats, Ints, Observation
-from tqm_gym.game.errors import InputError, OrderError
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.plain import step_functions
-from tqm_gym.game.randomness import ADVERSARY, ESTIMATOR, Purpose, draw_keys, key_source
 from tqm_gym.game.views import CHANNELS, EstimatorSees
 from tqm_gym.policies.agent import Agent
 

@@ -6,7 +6,7 @@ from importlib import resources
 from pathlib import Path
 from typing import Any
 
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
 from tqm_gym.game.registry import Factory
 from tqm_gym.policies.agent import Actor, Agent, Predictor, as_adversary, as_estimator
 

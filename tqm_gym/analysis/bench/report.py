@@ -11,8 +11,8 @@ import jinja2
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from tqm_gym.base.storage import FORMAT_VERSION, write_atomically
 from tqm_gym.envs.plots import new_plot, render_plot
-from tqm_gym.game.storage import FORMAT_VERSION, write_atomically
 
 COLUMNS = "estimator", "adversary", "episodes", "mean", "low", "high", "failure"
 DARKEST_ERROR = 0.5

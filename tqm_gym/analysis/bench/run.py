@@ -19,10 +19,10 @@ from tqm_gym.analysis.bench.suite import (
     TRIVIAL,
     Setting,
 )
-from tqm_gym.game.errors import require_extra
-from tqm_gym.game.limits import one_of, whole
+from tqm_gym.base.errors import require_extra
+from tqm_gym.base.limits import one_of, whole
+from tqm_gym.base.storage import PathLike, load_json, make_folder, save_json
 from tqm_gym.game.play import curve_rounds
-from tqm_gym.game.storage import PathLike, load_json, make_folder, save_json
 
 MAX_WORKERS = 4096
 

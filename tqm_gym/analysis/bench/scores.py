@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from tqm_gym.analysis.bench.suite import ANALYTIC, TRIVIAL
-from tqm_gym.game.compiled import Floats
+from tqm_gym.base.compiled import Floats
 
 RESAMPLES = 1000
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints
+from tqm_gym.base.compiled import Floats, Ints
 
 SUITE_VERSION = 1
 EVALUATION_SEED = 7_305_112_026

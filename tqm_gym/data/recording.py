@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from tqm_gym.adversaries.data.column import Column, read_column
-from tqm_gym.adversaries.data.thresholds import SCALES, spaced
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_HORIZON, MAX_N, whole
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_HORIZON, MAX_N, whole
+from tqm_gym.data.column import Column, read_column
+from tqm_gym.data.thresholds import SCALES, spaced
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,9 +2,9 @@
 
 import re
 
-from tqm_gym.adversaries.data.numerals import is_number, quote
-from tqm_gym.adversaries.data.rows import Row, fold, usual_width
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
+from tqm_gym.data.numerals import is_number, quote
+from tqm_gym.data.rows import Row, fold, usual_width
 
 # A date, a mistyped number or a missing-value marker: not to be swallowed as a column's name.
 VALUE_LIKE = re.compile(

@@ -4,8 +4,8 @@ import codecs
 import re
 from pathlib import Path
 
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_FILE_BYTES
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_FILE_BYTES
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 BYTE_ORDER_MARKS = {

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Keys, bind, kernel, row
-from tqm_gym.game.limits import whole
+from tqm_gym.base.compiled import Floats, Keys, bind, kernel, row
+from tqm_gym.base.limits import whole
 
 # The columns of an episode's keys.
 ESTIMATOR, ADVERSARY, NOISE = range(KEYS_PER_EPISODE := 3)

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from tqm_gym.estimators.monotone_fit import MonotoneFit
-from tqm_gym.game.compiled import Floats, Ints, kernel
+from tqm_gym.base.compiled import Floats, Ints, kernel
+from tqm_gym.estimators.parts.monotone_fit import MonotoneFit
 
 RECENCY = 0.3  # The latest round's share in `recent`.
 WARM_UP = 100  # The fit takes over from the other two parts after about this many answers.

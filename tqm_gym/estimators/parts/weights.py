@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel, largest, running_sum
+from tqm_gym.base.compiled import Floats, Ints, Observation, bind, kernel, largest, running_sum
 
 # Exact ties are common, even in round one, so shares are compared with this much slack.
 TIE_SLACK = 1e-12

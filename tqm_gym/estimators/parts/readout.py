@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from tqm_gym.estimators.bounds import Bounds
-from tqm_gym.estimators.monotone_fit import MonotoneFit
-from tqm_gym.estimators.weights import show_weights
-from tqm_gym.game.compiled import Floats, Ints, Observation, bind, kernel, row
+from tqm_gym.base.compiled import Floats, Ints, Observation, bind, kernel, row
+from tqm_gym.base.limits import one_of
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.monotone_fit import MonotoneFit
+from tqm_gym.estimators.parts.weights import show_weights
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
-from tqm_gym.game.limits import one_of
-from tqm_gym.game.randomness import Stream
 from tqm_gym.game.referee import Exchange
 from tqm_gym.game.settings import Guarantee
 from tqm_gym.game.views import EstimatorSees, blank_view, show_round

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from tqm_gym.analysis.search import distinct_rows
+from tqm_gym.analysis.exact.search import distinct_rows
+from tqm_gym.base.compiled import Ints, bind, row
+from tqm_gym.base.errors import InputError
 from tqm_gym.estimators.exp3 import Exp3
-from tqm_gym.game.compiled import Ints, bind, row
-from tqm_gym.game.errors import InputError
 from tqm_gym.game.registry import resolve_estimator
 from tqm_gym.game.settings import Settings
 

@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from numbers import Integral, Real
 
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
 
 MAX_N = 2**24
 MAX_K = 2**24

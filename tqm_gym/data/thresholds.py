@@ -11,7 +11,7 @@ from math import lcm
 import numpy as np
 from numpy.typing import NDArray
 
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
 
 LOG_DIGITS = 40  # Enough that the error of MAX_N multiplications stays far below a float's.
 

@@ -1,8 +1,8 @@
 """Asking thresholds uniformly at random, as `naive` and `isotonic` do."""
 
-from tqm_gym.estimators.weights import show_weights
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
-from tqm_gym.game.randomness import Stream
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.weights import show_weights
 
 
 @kernel

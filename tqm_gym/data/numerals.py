@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
 
 DECIMAL_MARKS = (".", ",")
 NEUTRAL_SEPARATORS = " \u00a0\u2009\u202f'\u2019"

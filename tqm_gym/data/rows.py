@@ -7,8 +7,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import NamedTuple
 
-from tqm_gym.adversaries.data.numerals import is_number, quote
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.errors import InputError
+from tqm_gym.data.numerals import is_number, quote
 
 # Ties go to the earlier one, because commas also turn up inside numbers.
 DELIMITERS = ("\t", ";", "|", ",")

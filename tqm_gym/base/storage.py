@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_ARCHIVE_BYTES
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_ARCHIVE_BYTES
 
 FORMAT_VERSION = 1
 STAMP = ("format", "version")

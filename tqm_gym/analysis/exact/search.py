@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints
-from tqm_gym.game.errors import InputError
+from tqm_gym.base.compiled import Floats, Ints
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_CELLS, MAX_HORIZON, whole
 from tqm_gym.game.estimator import EstimatorBatch
-from tqm_gym.game.limits import MAX_CELLS, MAX_HORIZON, whole
 from tqm_gym.game.registry import Options, resolve_estimator
 from tqm_gym.game.settings import Settings
 

@@ -9,9 +9,11 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from tqm_gym.adversaries.data.layout import locate
-from tqm_gym.adversaries.data.numerals import DECIMAL_MARKS, parse_numbers, quote
-from tqm_gym.adversaries.data.rows import (
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_FILE_BYTES, whole
+from tqm_gym.data.layout import locate
+from tqm_gym.data.numerals import DECIMAL_MARKS, parse_numbers, quote
+from tqm_gym.data.rows import (
     Row,
     find_delimiter,
     head_rows,
@@ -19,9 +21,7 @@ from tqm_gym.adversaries.data.rows import (
     take_declaration,
     usual_width,
 )
-from tqm_gym.adversaries.data.text import read_text
-from tqm_gym.game.errors import InputError
-from tqm_gym.game.limits import MAX_FILE_BYTES, whole
+from tqm_gym.data.text import read_text
 
 DELIMITER_NAMES = {"tab": "\t", "\\t": "\t"}
 PLAIN_DECIMAL = re.compile(r"[+-]?\d+\.\d+")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tqm_gym.game.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
 
 # Odds past CARRY**2 or below its inverse move a factor of CARRY into an integer count. They are
 # still too lopsided for that to show, and a weight can recover from any depth as it should.

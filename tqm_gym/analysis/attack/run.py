@@ -10,14 +10,14 @@ from tqdm import tqdm
 
 from tqm_gym.adversaries import SCRIPTED
 from tqm_gym.adversaries.recorded import save_sequence
-from tqm_gym.analysis.search import BEAM_WIDTH, beam_search
+from tqm_gym.analysis.exact.search import BEAM_WIDTH, beam_search
 from tqm_gym.analysis.statistics import TOLERANCE, binomial_interval
-from tqm_gym.game.limits import check_batch, whole
+from tqm_gym.base.limits import check_batch, whole
+from tqm_gym.base.randomness import Purpose, derive_seeds
+from tqm_gym.base.storage import PathLike, make_empty_folder, save_json
 from tqm_gym.game.play import Result, play
-from tqm_gym.game.randomness import Purpose, derive_seeds
 from tqm_gym.game.registry import Options, label, resolve_estimator
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Guarantee, Settings
-from tqm_gym.game.storage import PathLike, make_empty_folder, save_json
 from tqm_gym.learning import require_training, train
 from tqm_gym.learning.recipe import MAX_TIMESTEPS, Recipe
 

@@ -1,0 +1,5 @@
+"""Stress-testing an estimator: the attacks, their budget and their report."""
+
+from tqm_gym.analysis.attack.run import attack, best_constant
+
+__all__ = ["attack", "best_constant"]

@@ -1,0 +1,1 @@
+"""Ground truth: searches and exact solutions of small games."""
