@@ -239,8 +239,8 @@ def _specialise(function: FunctionType, signature: tuple[Any, ...]) -> Any:
         digest = hashlib.sha256(b"".join([repr(signature).encode(), *sources])).hexdigest()
         clone.__qualname__ = f"{function.__name__}_{digest[:16]}"
         with contextlib.suppress(OSError, RuntimeError):  # No writable cache: compile in memory.
-            return numba.njit([signature], cache=True, **_OPTIONS)(clone)
-    return numba.njit([signature], **_OPTIONS)(clone)
+            return numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(clone)
+    return numba.njit([signature], nogil=True, **_OPTIONS)(clone)
 
 
 def _classes(kinds: Any) -> Iterator[type]:

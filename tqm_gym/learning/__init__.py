@@ -11,7 +11,8 @@ from tqm_gym.base.errors import InputError, require_extra
 from tqm_gym.base.storage import PathLike
 from tqm_gym.envs.vector import BatchedEnv
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, Factory
-from tqm_gym.policies.agent import Predictor, as_adversary, as_estimator
+from tqm_gym.policies.agent import as_adversary, as_estimator
+from tqm_gym.policies.predictor import Predictor
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -52,7 +53,7 @@ def _unpickle(path: Path, allow_pickle: bool) -> Predictor:
             "this player the option allow_pickle=true"
         )
     require_training()
-    from tqm_gym.learning.algorithms import load_model
+    from tqm_gym.learning.models import load_model
 
     return Predictor(load_model(path))
 

@@ -1,18 +1,14 @@
 """Building an SB3 model from a recipe, with defaults that suit these games."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from sb3_contrib import RecurrentPPO
-from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.base_class import BaseAlgorithm
-from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
-from stable_baselines3.dqn.policies import DQNPolicy
 
 from tqm_gym.base.errors import InputError
 from tqm_gym.learning.network import SharedLstmPolicy, SharedPolicy, SharedQPolicy
@@ -74,13 +70,3 @@ def build_model(recipe: Recipe, env: VecEnv, seed: int) -> BaseAlgorithm:
         )
     except (TypeError, AssertionError) as error:
         raise InputError(f"{recipe.algo} refuses its hyperparameters: {error}") from error
-
-
-def load_model(path: Path) -> BaseAlgorithm:
-    """Unpickle a model that SB3 saved, whichever of the algorithms it was."""
-    if not path.is_file():
-        raise InputError(f"there is no file {path}")
-    policy = (load_from_zip_file(path, device="cpu")[0] or {})["policy_class"]
-    recurrent = issubclass(policy, RecurrentActorCriticPolicy)
-    algorithm: Any = DQN if issubclass(policy, DQNPolicy) else RecurrentPPO if recurrent else PPO
-    return algorithm.load(path, device="cpu")

@@ -8,7 +8,8 @@ from typing import Any
 
 from tqm_gym.base.errors import InputError
 from tqm_gym.game.registry import Factory
-from tqm_gym.policies.agent import Actor, Agent, Predictor, as_adversary, as_estimator
+from tqm_gym.policies.agent import Actor, Agent, as_adversary, as_estimator
+from tqm_gym.policies.predictor import Predictor
 
 WEIGHTS, CARD, RECIPE = "weights.npz", "card.json", "recipe.toml"
 
