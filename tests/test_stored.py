@@ -13,7 +13,7 @@ import pytest
 from support import ROOT, tell_all
 
 import tqm_gym
-from tqm_gym.base.storage import load_json
+from tqm_gym.base.storage import load_arrays, load_json, save_arrays, save_json
 
 STORED = ROOT / "tests/stored/v1"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
@@ -57,6 +57,21 @@ def test_a_file_from_a_later_release_asks_for_an_upgrade(tmp_path):
     (tmp_path / "worst.json").write_text(json.dumps(later))
     with pytest.raises(tqm_gym.InputError, match=r"format version 2.*upgrade tqm-gym"):
         tqm_gym.play("mw", tmp_path / "worst.json")
+
+
+def test_each_kind_of_file_has_its_own_version_and_reads_the_earlier_ones(tmp_path):
+    path = tmp_path / "file"
+    for kind, passed, written in ("attack", None, 2), ("attack", 1, 1), ("cell", None, 1):
+        save_json(path, kind, {}, passed)
+        assert load_json(path, kind)["version"] == written
+        save_arrays(path, kind, {}, {}, passed)
+        assert load_arrays(path, kind)[0]["version"] == written
+    with pytest.raises(tqm_gym.InputError, match="version=2"):
+        save_json(path, "cell", {}, 2)
+    for version, message in (3, "up to version 2"), (0, "damaged"), (True, "damaged"):
+        path.write_text(json.dumps({"format": "tqm-gym/attack", "version": version}))
+        with pytest.raises(tqm_gym.InputError, match=message):
+            load_json(path, "attack")
 
 
 @pytest.mark.parametrize("game", EXPECTED["playthroughs"], ids=lambda game: str(game["arguments"]))

@@ -13,9 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tqm_gym.base.errors import InputError
-from tqm_gym.base.limits import MAX_ARCHIVE_BYTES
+from tqm_gym.base.limits import MAX_ARCHIVE_BYTES, whole
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 1  # Of every kind of file that has not changed since the first release.
+LATER_VERSIONS = {"agent": 2, "attack": 2, "recipe": 2}
 STAMP = ("format", "version")
 PathLike = str | os.PathLike[str]
 _HEADER = "header.json"
@@ -60,23 +61,37 @@ def to_json(value: Any) -> str:
     return json.dumps(json.loads(loose, parse_constant=lambda _: None), indent=2) + "\n"
 
 
-def stamped(kind: str, record: Mapping[str, Any]) -> dict[str, Any]:
-    return {"format": f"tqm-gym/{kind}", "version": FORMAT_VERSION, **record}
+def current_version(kind: str) -> int:
+    """Return the version that a kind of file is written in. Every earlier one is still read."""
+    return LATER_VERSIONS.get(kind, FORMAT_VERSION)
+
+
+def stamped(kind: str, record: Mapping[str, Any], version: int | None = None) -> dict[str, Any]:
+    """Stamp a record. One that needs nothing new may pass an earlier `version`, so that earlier
+    releases open it too."""
+    latest = current_version(kind)
+    version = latest if version is None else whole("version", version, 1, latest)
+    return {"format": f"tqm-gym/{kind}", "version": version, **record}
 
 
 def check_stamp(path: PathLike, kind: str, record: Any) -> dict[str, Any]:
     if not isinstance(record, dict) or record.get("format") != f"tqm-gym/{kind}":
         raise InputError(f"{path} is not a tqm-gym {kind} file")
-    if record.get("version") != FORMAT_VERSION:
+    version, latest = record.get("version"), current_version(kind)
+    if type(version) is not int or version < 1:
+        raise InputError(f"{path} is damaged: its format version is {version!r:.40}")
+    if version > latest:
         raise InputError(
-            f"{path} has format version {record.get('version')}, and this release reads "
-            f"version {FORMAT_VERSION}: upgrade tqm-gym"
+            f"{path} has format version {version}, and this release reads up to "
+            f"version {latest}: upgrade tqm-gym"
         )
     return record
 
 
-def save_json(path: PathLike, kind: str, record: Mapping[str, Any]) -> None:
-    write_atomically(path, to_json(stamped(kind, record)))
+def save_json(
+    path: PathLike, kind: str, record: Mapping[str, Any], version: int | None = None
+) -> None:
+    write_atomically(path, to_json(stamped(kind, record, version)))
 
 
 def load_json(path: PathLike, kind: str) -> dict[str, Any]:
@@ -88,10 +103,15 @@ def load_json(path: PathLike, kind: str) -> dict[str, Any]:
 
 
 def save_arrays(
-    path: PathLike, kind: str, header: Mapping[str, Any], arrays: Mapping[str, NDArray[Any]]
+    path: PathLike,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, NDArray[Any]],
+    version: int | None = None,
 ) -> None:
     """Write an `.npz` file of plain arrays, with a JSON header among them."""
-    content: dict[str, Any] = {_HEADER: np.array(to_json(stamped(kind, header)).encode()), **arrays}
+    text = to_json(stamped(kind, header, version))
+    content: dict[str, Any] = {_HEADER: np.array(text.encode()), **arrays}
     buffer = io.BytesIO()
     np.savez_compressed(buffer, **content)
     write_atomically(path, buffer.getvalue())

@@ -11,7 +11,7 @@ import jinja2
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
-from tqm_gym.base.storage import FORMAT_VERSION, write_atomically
+from tqm_gym.base.storage import current_version, write_atomically
 from tqm_gym.envs.plots import new_plot, render_plot
 
 COLUMNS = "estimator", "adversary", "episodes", "mean", "low", "high", "failure"
@@ -23,8 +23,9 @@ def write_csv(results: dict[str, Any], path: Path) -> None:
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(["version", "suite", "setting", "n", "k", "horizon", *COLUMNS])
+    versions = current_version("bench"), results["suite"]
     for setting in results["settings"]:
-        game = [FORMAT_VERSION, results["suite"], *map(setting.get, ("name", "n", "k", "horizon"))]
+        game = [*versions, *map(setting.get, ("name", "n", "k", "horizon"))]
         for cell in setting["cells"]:
             writer.writerow(map(_inert, [*game, *map(cell.get, COLUMNS)]))
     write_atomically(path, text.getvalue())
