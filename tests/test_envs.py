@@ -1,5 +1,6 @@
 import copy
 import pickle
+from functools import partial
 
 import gymnasium as gym
 import numpy as np
@@ -153,3 +154,73 @@ def test_copies_made_in_mid_episode_carry_on_alone(env_id, mode):
     expected = [env.step(action) for action in actions], env.reset()
     for twin in twins:
         assert data_equivalence(([twin.step(a) for a in actions], twin.reset()), expected, True)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        *(partial(make, env_id) for make in (gym.make, gym.make_vec) for env_id in ENV_IDS),
+        tqm_gym.parallel_env,
+    ],
+)
+def test_an_unknown_keyword_lists_the_known_ones(make):
+    with pytest.raises(tqm_gym.InputError, match=r"'horizn': choose from n, k, horizon.*render_m"):
+        make(horizn=5)
+    with pytest.raises(TypeError):
+        make(games=5)
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda env, seat, player: env.set_wrapper_attr(seat, player),
+        lambda env, seat, player: env.unwrapped.set_opponent(player),
+        lambda env, seat, player: env.reset(seed=0, options={seat: player, "a wrapper's": 1}),
+    ],
+)
+@pytest.mark.parametrize(
+    ("env_id", "seat", "old", "options", "new"),
+    [
+        (ESTIMATOR_ENV, "adversary", "constant", {"value": 1}, "uniform"),
+        (ADVERSARY_ENV, "estimator", "mw", {"epsilon": 0.5}, "exp3"),
+    ],
+)
+def test_a_new_opponent_plays_from_the_next_reset(env_id, seat, old, options, new, change):
+    env, unchanged = (small(env_id, {seat: old, f"{seat}_kwargs": options}) for _ in range(2))
+    env.reset(seed=0)
+    unchanged.reset(seed=0)
+    if change(env, seat, new) in (None, True):  # The episode in progress keeps its opponent.
+        for _ in range(12):
+            assert data_equivalence(env.step(2), unchanged.step(2), exact=True)
+    assert env.get_wrapper_attr(seat) == new
+    fresh = small(env_id, {seat: new})
+    assert data_equivalence(episode(env, seed=1), episode(fresh, seed=1), exact=True)
+    assert env.unwrapped.k == fresh.unwrapped.k
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "message"),
+    [
+        ("n", 9, "n cannot be set"),
+        ("noise", 0.1, "noise cannot be set"),
+        ("estimator", "mw", "only adversary and adversary_kwargs"),
+        ("adversary", "nobody", "unknown adversary"),
+        ("adversary_kwargs", {"colour": 1}, "its options are"),
+        ("render_mode", "oil", "unknown render_mode"),
+    ],
+)
+def test_a_refused_setting_leaves_the_env_as_it_was(name, value, message):
+    env, twin = small(ESTIMATOR_ENV, {}), small(ESTIMATOR_ENV, {})
+    with pytest.raises(tqm_gym.InputError, match=message):
+        setattr(env.unwrapped, name, value)
+    assert getattr(env.unwrapped, name, None) == getattr(twin.unwrapped, name, None)
+    assert data_equivalence(episode(env, seed=1), episode(twin, seed=1), exact=True)
+
+
+def test_padded_infos_have_one_shape_and_show_nothing_early():
+    env = gym.make(tqm_gym.PadInfo(small(ESTIMATOR_ENV, {"adversary": [2] * 12})).spec)
+    *early, last = env.reset()[1], *(env.step(0)[4] for _ in range(12))
+    assert last["cdf"].tolist() == [0, 0, 1, 1, 1]
+    for info in early:
+        assert {k: np.shape(v) for k, v in info.items()} == {k: np.shape(last[k]) for k in last}
+        assert all(np.isnan(value).all() for value in info.values())

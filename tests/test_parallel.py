@@ -41,3 +41,15 @@ def test_policies_take_either_seat():
     while env.agents:
         seen, *_, infos = env.step({a: policies[a].predict(seen[a])[0] for a in env.agents})
     assert infos["estimator"]["ks_error"] == tqm_gym.play("mw", "switch").errors[0]
+
+
+@pytest.mark.parametrize("mode", [{}, {"k": 2, "readout": "agent", "samples": "cdf"}])
+def test_the_state_is_both_observations(mode):
+    env = tqm_gym.parallel_env(n=5, horizon=4, **mode)
+    with pytest.raises(tqm_gym.OrderError, match="call reset"):
+        env.state()
+    env.reset(seed=0)
+    while env.agents:
+        seen = env.step({agent: env.action_space(agent).sample() for agent in env.agents})[0]
+        assert env.state().tolist() == [*seen["estimator"], *seen["adversary"]]
+        assert env.state() in env.state_space

@@ -11,6 +11,7 @@ from tqm_gym.analysis.exact.search import beam_search, exact_worst_case
 from tqm_gym.base.errors import InputError, OrderError
 from tqm_gym.data import load_csv
 from tqm_gym.envs import parallel_env
+from tqm_gym.envs.wrappers import PadInfo
 from tqm_gym.estimators.mw import hedge_bound
 from tqm_gym.game.ask_tell import Estimator, load_estimator, make_estimator
 from tqm_gym.game.play import Result, play
@@ -32,6 +33,7 @@ __all__ = [
     "Guarantee",
     "InputError",
     "OrderError",
+    "PadInfo",
     "Recipe",
     "Result",
     "attack",

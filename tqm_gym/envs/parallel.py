@@ -9,15 +9,17 @@ from gymnasium.utils import seeding
 from pettingzoo import ParallelEnv
 
 from tqm_gym.base.compiled import Keys, Observation
-from tqm_gym.base.errors import InputError
+from tqm_gym.base.errors import InputError, OrderError
 from tqm_gym.base.limits import one_of
 from tqm_gym.base.randomness import draw_keys
+from tqm_gym.envs.arguments import DEFAULTS, with_defaults
 from tqm_gym.envs.face import METADATA, Face
 from tqm_gym.envs.roles import EstimatorRole, read_moves
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.views import by_name
 
 Each = dict[str, Any]  # By agent.
+GAME = {key: value for key, value in DEFAULTS["estimator"].items() if "adversary" not in key}
 
 
 class Relay(AdversaryBatch):
@@ -40,8 +42,9 @@ class DuelEnv(Face, ParallelEnv):
     def __init__(
         self, *, samples: str = "point", render_mode: str | None = None, **arguments: Any
     ) -> None:
+        arguments = with_defaults(arguments, GAME, "samples", "render_mode")
         role = EstimatorRole(1, adversary=Strategy(None, batch=Relay), **arguments)
-        super().__init__(role, render_mode)
+        super().__init__(role, arguments | {"samples": samples}, render_mode)
         assert isinstance(role.adversary, Relay)
         self._relay = role.adversary
         samples = one_of("samples", samples, ("point", "cdf"))
@@ -53,6 +56,9 @@ class DuelEnv(Face, ParallelEnv):
         self.agents: list[str] = []
         self.observation_spaces = {a: setup.observation_space() for a, setup in self.setups.items()}
         self.action_spaces = {agent: setup.action_space() for agent, setup in self.setups.items()}
+        size = sum(spaces.flatdim(space) for space in self.observation_spaces.values())
+        self.state_space = spaces.Box(-1, 1, (size,), np.float32)
+        self._begun = False
         self._source: np.random.Generator = seeding.np_random(None)[0]
 
     def observation_space(self, agent: str) -> spaces.Space[Any]:
@@ -68,7 +74,7 @@ class DuelEnv(Face, ParallelEnv):
     def reset(self, seed: int | None = None, options: Each | None = None) -> tuple[Each, Each]:
         if seed is not None:
             self._source = seeding.np_random(seed)[0]
-        self.agents = list(self.possible_agents)
+        self.agents, self._begun = list(self.possible_agents), True
         observations = self._show(self._role.reset(draw_keys(self._source)))
         return observations, {agent: {} for agent in self.agents}
 
@@ -86,6 +92,12 @@ class DuelEnv(Face, ParallelEnv):
         rewards = {"estimator": reward, "adversary": -reward}
         ended = dict.fromkeys(both, not role.running)
         return self._show(seen), rewards, ended, dict.fromkeys(both, False), infos
+
+    def state(self) -> Observation:
+        """Return both observations end to end, for a central critic. It is no input for a seat."""
+        if not self._begun:
+            raise OrderError("the episode has not begun: call reset() before state()")
+        return np.concatenate([self._role.observe(), self._role.match.review()], axis=None)
 
     def _show(self, estimator_view: Observation) -> Each:
         if self.render_mode == "human":

@@ -6,23 +6,25 @@ import gymnasium as gym
 
 from tqm_gym.base.compiled import Observation
 from tqm_gym.base.randomness import draw_keys
-from tqm_gym.envs.face import METADATA, Face
-from tqm_gym.envs.roles import AdversaryRole, EstimatorRole, Role
+from tqm_gym.envs.arguments import DEFAULTS, with_defaults
+from tqm_gym.envs.face import METADATA, OpponentFace
 
 
-class SingleEnv(Face, gym.Env[Observation, Any]):
+class SingleEnv(OpponentFace, gym.Env[Observation, Any]):
     metadata = METADATA
 
-    def __init__(self, role: Role, render_mode: str | None) -> None:
-        super().__init__(role, render_mode)
-        self.observation_space = role.setup.observation_space()
-        self.action_space = role.setup.action_space()
+    def __init__(self, *, render_mode: str | None = None, **arguments: Any) -> None:
+        arguments = with_defaults(arguments, DEFAULTS[self.role], "render_mode")
+        super().__init__(1, arguments, render_mode)
+        self.observation_space = self.setup.observation_space()
+        self.action_space = self.setup.action_space()
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        self._take_options(options)
         super().reset(seed=seed)
-        observation = self._role.reset(draw_keys(self.np_random)).ravel()
+        observation = self._next_episode().reset(draw_keys(self.np_random)).ravel()
         if self.render_mode == "human":
             self.render()
         return observation, {}
@@ -74,8 +76,7 @@ class EstimatorEnv(SingleEnv):
     `noise_pattern="random"` and `render_mode=None`.
     """
 
-    def __init__(self, *, render_mode: str | None = None, **arguments: Any) -> None:
-        super().__init__(EstimatorRole(1, **arguments), render_mode)
+    role = "estimator"
 
 
 class AdversaryEnv(SingleEnv):
@@ -107,5 +108,4 @@ class AdversaryEnv(SingleEnv):
     `noise_pattern="random"` and `render_mode=None`.
     """
 
-    def __init__(self, *, render_mode: str | None = None, **arguments: Any) -> None:
-        super().__init__(AdversaryRole(1, **arguments), render_mode)
+    role = "adversary"

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium.utils import seeding
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 from numpy.typing import NDArray
@@ -13,17 +12,17 @@ from tqm_gym.base.compiled import Floats, Observation
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.limits import one_of
 from tqm_gym.base.randomness import draw_keys
-from tqm_gym.envs.face import METADATA, Face
-from tqm_gym.envs.roles import ROLES
+from tqm_gym.envs.arguments import DEFAULTS, with_defaults
+from tqm_gym.envs.face import METADATA, OpponentFace
+from tqm_gym.envs.member import READ_ONLY, SHARED, Member, common, refuse_to_vary
 
 Flags = NDArray[np.bool_]
 
 
-class BatchedEnv(Face, VectorEnv[Observation, Any, Any]):
+class BatchedEnv(OpponentFace, VectorEnv[Observation, Any, Any]):
     """Takes a single env's arguments, and `autoreset_mode`. Its games start and end together."""
 
     metadata = {**METADATA, "autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
-    role: str
 
     def __init__(
         self,
@@ -36,14 +35,16 @@ class BatchedEnv(Face, VectorEnv[Observation, Any, Any]):
         mode = getattr(autoreset_mode, "value", autoreset_mode)
         modes = [known.value for known in AutoresetMode]
         self.autoreset_mode = AutoresetMode(one_of("autoreset_mode", mode, modes))
-        super().__init__(ROLES[self.role](num_envs, **arguments), render_mode)
+        arguments = with_defaults(arguments, DEFAULTS[self.role], "render_mode", "autoreset_mode")
+        super().__init__(num_envs, arguments, render_mode)
         self.metadata = {**METADATA, "autoreset_mode": self.autoreset_mode}
         self.num_envs = num_envs
         self.single_observation_space = self.setup.observation_space()
         self.single_action_space = self.setup.action_space()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self._sources: list[np.random.Generator] = []
+        self._members = [Member(self, game) for game in range(num_envs)]
+        self._begun = False
 
     def reset(
         self,
@@ -61,20 +62,20 @@ class BatchedEnv(Face, VectorEnv[Observation, Any, Any]):
         seeds = [None] * self.num_envs if seed is None else seed
         if len(seeds) != self.num_envs:
             raise InputError(f"{len(seeds)} seeds were given for num_envs={self.num_envs}")
-        self._sources = [
-            self._sources[game] if one is None and self._sources else seeding.np_random(one)[0]
-            for game, one in enumerate(seeds)
-        ]
+        self._take_options(options)
+        for member, one in zip(self._members, seeds, strict=True):
+            member.reseed(one)
+        self._begun = True
         return self._restart(), {}
 
     def _restart(self) -> Observation:
-        keys = np.concatenate([draw_keys(source) for source in self._sources])
-        return self._role.reset(keys).reshape(self.num_envs, -1)
+        keys = np.concatenate([draw_keys(member.np_random) for member in self._members])
+        return self._next_episode().reset(keys).reshape(self.num_envs, -1)
 
     def step(self, actions: Any) -> tuple[Observation, Floats, Flags, Flags, dict[str, Any]]:
         role, games = self._role, self.num_envs
         never = np.zeros(games, np.bool_)
-        if not role.running and self._sources and self.autoreset_mode is AutoresetMode.NEXT_STEP:
+        if not role.running and self._begun and self.autoreset_mode is AutoresetMode.NEXT_STEP:
             return self._restart(), np.zeros(games), never.copy(), never, {}
         observations = role.step(actions, (games,)).reshape(games, -1)
         rewards = role.pay(role.match.referee.error[:, 0])
@@ -91,6 +92,62 @@ class BatchedEnv(Face, VectorEnv[Observation, Any, Any]):
 
     def _for_all(self, infos: dict[str, Any]) -> dict[str, Any]:
         return infos | {f"_{key}": np.ones(self.num_envs, np.bool_) for key in infos}
+
+    # As in `SyncVectorEnv`, these hold an entry for each game.
+    np_random: Any = property(lambda self: self.get_attr("np_random"))
+    np_random_seed: Any = property(lambda self: self.get_attr("np_random_seed"))
+
+    def call(self, name: str, *args: Any, **kwargs: Any) -> tuple[Any, ...]:
+        """Call each game's method `name`, or read that attribute if it is no method."""
+        games = range(self.num_envs)
+        found = self.read_each(games, name)
+        if name in SHARED or not callable(found[0]):  # An opponent may be a class.
+            return tuple(found)
+        return tuple(self.call_each(games, name, *args, **kwargs))
+
+    def get_attr(self, name: str) -> tuple[Any, ...]:
+        return self.call(name)
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set an attribute of each game, to one value or to those of a list or tuple."""
+        if not isinstance(values, list | tuple):
+            values = [values] * self.num_envs
+        if len(values) != self.num_envs:
+            raise InputError(f"{len(values)} values were given for num_envs={self.num_envs}")
+        self.set_each(range(self.num_envs), name, values)
+
+    def read_each(self, games: Sequence[int], name: str) -> list[Any]:
+        return [getattr(self._members[game], name) for game in games]
+
+    def set_each(self, games: Sequence[int], name: str, values: Sequence[Any]) -> None:
+        if name in READ_ONLY:
+            raise InputError(f"{name} cannot be set on this env: make a new one")
+        if name in SHARED:
+            self._require_all(games, name)
+            setattr(self, name, common(name, values))
+        else:
+            for game, value in zip(games, values, strict=True):
+                setattr(self._members[game], name, value)
+
+    def call_each(self, games: Sequence[int], name: str, /, *args: Any, **kwargs: Any) -> list[Any]:
+        if name == "set_opponent":
+            self._require_all(games, "opponent")
+            self.set_opponent(*args, **kwargs)
+            return [None] * len(games)
+        if name == "set_wrapper_attr":
+            return [self._set_wrapper_attr(games, *args, **kwargs)] * len(games)
+        return [method(*args, **kwargs) for method in self.read_each(games, name)]
+
+    def _set_wrapper_attr(
+        self, games: Sequence[int], name: str, value: Any, force: bool = True
+    ) -> bool:
+        if settable := force or all(hasattr(self._members[game], name) for game in games):
+            self.set_each(games, name, [value] * len(games))
+        return settable
+
+    def _require_all(self, games: Sequence[int], name: str) -> None:
+        if set(games) != set(range(self.num_envs)):
+            refuse_to_vary(name)
 
     def render(self) -> tuple[Any, ...]:
         return tuple(self._draw(game) for game in range(self.num_envs))

@@ -1,0 +1,30 @@
+"""A wrapper for recorders that store every `info` in one table."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+
+class PadInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
+    """Give every `info` the keys of the last one, as Minari's `record_infos` needs.
+
+    `ks_error`, `estimate` and `cdf` are NaN until the episode ends, so nothing hidden shows early.
+    """
+
+    def __init__(self, env: gym.Env[Any, Any]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        gym.Wrapper.__init__(self, env)
+        self._thresholds = env.get_wrapper_attr("n")
+
+    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
+        observation, info = self.env.reset(**arguments)
+        return observation, self._pad(info)
+
+    def step(self, action: Any) -> Any:
+        *outcome, info = self.env.step(action)
+        return *outcome, self._pad(info)
+
+    def _pad(self, info: dict[str, Any]) -> dict[str, Any]:
+        estimate, cdf = np.full((2, self._thresholds), np.nan)
+        return {"ks_error": np.nan, "estimate": estimate, "cdf": cdf} | info
