@@ -1,15 +1,22 @@
 import json
 import os
+import signal
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
-from tqm_gym.cli import main
+from tqm_gym.cli import COMPILING, main
 
 os.environ["MPLBACKEND"] = "agg"  # No test opens a window, whatever the machine has.
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # A script's background job ignores SIGINT, and so would the children that tests interrupt.
+    # A handler, unlike that, is not inherited.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture
@@ -20,7 +27,8 @@ def cli(capsys, tmp_path, monkeypatch):
 
     def run(*words):
         status = main([str(word) for word in words])
-        return status, *capsys.readouterr()
+        out, err = capsys.readouterr()
+        return status, out, err.replace(f"{COMPILING}\n", "")  # That depends on earlier tests.
 
     return run
 

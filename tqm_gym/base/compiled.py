@@ -8,72 +8,25 @@ Kernels cannot allocate. That frees them of reference counting, which would othe
 than the arithmetic of a round.
 """
 
-import contextlib
-import functools
-import hashlib
 import operator
-import sys
 from collections.abc import Callable, Iterator
-from pathlib import Path
-from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
-import numba
 import numpy as np
 from numba import types
-from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr
-from numba.extending import intrinsic, lower_builtin, overload, register_jitable
+from numba.extending import lower_builtin, type_callable
 from numpy.typing import NDArray
+
+from tqm_gym.base.binding import bind as bind
+from tqm_gym.base.kernels import fast_kernel as fast_kernel
+from tqm_gym.base.kernels import kernel as kernel
+from tqm_gym.base.kernels import scalar_or_array as scalar_or_array
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Keys = NDArray[np.uint64]
 Observation = NDArray[np.float32]
 State = TypeVar("State")
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# The two fast-math flags make `min` and `max` one instruction. They never change a result.
-_OPTIONS = {"_nrt": False, "error_model": "numpy", "fastmath": {"nnan", "nsz"}}
-_INLINED = {**_OPTIONS, "forceinline": True}
-_kernels: set[object] = set()
-
-
-def kernel(function: Function) -> Function:
-    """Let compiled code call a function, or a `NamedTuple`'s method. Python still can too."""
-    _kernels.add(function)
-
-    @lower_builtin((function, "method"), types.VarArg(types.Any))
-    def call_as_method(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        plain = context.typing_context.resolve_value_type(function)
-        found = plain.get_call_type(context.typing_context, signature.args, {})
-        return context.get_function(plain, found)(builder, args)
-
-    return register_jitable(**_INLINED)(function)
-
-
-@infer_getattr
-class _KernelMethods(AttributeTemplate):
-    """Type `state.method(...)` as `method(state, ...)`."""
-
-    key = types.BaseNamedTuple
-
-    def generic_resolve(self, kind: Any, name: str) -> Any:
-        method = getattr(kind.instance_class, name, None)
-        if not _is_kernel(method):
-            return None
-
-        class Call(AbstractTemplate):
-            key = (method, "method")
-
-            def generic(self, args: Any, keywords: Any) -> Any:
-                plain = self.context.resolve_value_type(method)
-                return plain.get_call_type(self.context, (kind, *args), keywords).as_method()
-
-        return types.BoundFunction(Call, kind)
-
-
-def _is_kernel(value: object) -> bool:
-    return isinstance(value, FunctionType) and value in _kernels
 
 
 @kernel
@@ -116,19 +69,6 @@ def running_sum(values: Floats | Observation, out: Floats | Observation) -> floa
     return total
 
 
-def scalar_or_array(on_scalar: Callable[..., Any], on_array: Callable[..., Any]) -> Any:
-    """Join two functions of two arguments into a kernel that picks by the first one's type."""
-
-    def either(first: Any, second: Any) -> Any:
-        return (on_array if np.ndim(first) else on_scalar)(first, second)
-
-    @overload(either, jit_options=_INLINED, strict=False)
-    def choose(first: Any, second: Any) -> Callable[..., Any]:
-        return on_array if isinstance(first, types.Array) else on_scalar
-
-    return either
-
-
 class Shared(NamedTuple):
     """An array that every game of a batch reads, so that it gets no batch axis."""
 
@@ -168,26 +108,25 @@ def row(batch: State, game: int | Ints) -> State:
     return _map_arrays(batch, lambda array: array[game])
 
 
-@overload(row, jit_options=_INLINED, strict=False)
-def _row_overload(batch: Any, game: Any) -> Callable[..., Any]:
-    return lambda batch, game: _row(batch, game)
+@type_callable(row)
+def _type_row(context: Any) -> Callable[..., Any]:
+    return lambda batch, game: _row_type(batch) if isinstance(game, types.Integer) else None
 
 
-@intrinsic
-def _row(typing_context: Any, batch: Any, game: Any) -> Any:
-    def build(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        def take(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                getitem = context.get_function(operator.getitem, _row_type(kind)(kind, game))
-                return getitem(builder, (value, args[1]))
-            if _is_batched(kind):
-                fields = [take(k, builder.extract_value(value, i)) for i, k in enumerate(kind)]
-                return context.make_tuple(builder, _row_type(kind), fields)
-            return value
+@lower_builtin(row, types.Any, types.Integer)
+def _lower_row(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    batch, game = signature.args
 
-        return take(batch, args[0])
+    def take(kind: Any, value: Any) -> Any:
+        if isinstance(kind, types.Array):
+            getitem = context.get_function(operator.getitem, _row_type(kind)(kind, game))
+            return getitem(builder, (value, args[1]))
+        if _is_batched(kind):
+            fields = [take(k, builder.extract_value(value, i)) for i, k in enumerate(kind)]
+            return context.make_tuple(builder, _row_type(kind), fields)
+        return value
 
-    return _row_type(batch)(batch, game), build
+    return take(batch, args[0])
 
 
 def _is_batched(kind: Any) -> bool:
@@ -200,65 +139,3 @@ def _row_type(kind: Any) -> Any:
     if _is_batched(kind):
         return types.BaseTuple.from_types([_row_type(k) for k in kind], kind.instance_class)
     return kind
-
-
-class _Bound(functools.partial[Any]):
-    """Machine code with its first arguments filled in. Copies and pickles bind afresh."""
-
-    recipe: tuple[Any, ...]
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _bind, self.recipe
-
-
-def bind(function: Callable[..., Any], *fixed: Any, then: tuple[Any, ...] = ()) -> _Bound:
-    """Compile `function(*fixed, *rest)` and fill in `fixed`.
-
-    `then` holds an example of each remaining argument. Calls skip numba's type dispatch, which
-    takes longer than a round, so they must pass exactly these types, in C order.
-    """
-    return _bind(function, fixed, tuple(numba.typeof(example) for example in then))
-
-
-def _bind(function: Callable[..., Any], fixed: tuple[Any, ...], rest: tuple[Any, ...]) -> _Bound:
-    signature = (*(numba.typeof(value) for value in fixed), *rest)
-    bound = _Bound(_specialise(function, signature).overloads[signature].entry_point, *fixed)
-    bound.recipe = function, fixed, rest
-    return bound
-
-
-@functools.cache
-def _specialise(function: FunctionType, signature: tuple[Any, ...]) -> Any:
-    # numba names cache files after the function and watches only that function's own file. A
-    # name made from the signature and every source involved keeps stale code out, and keeps
-    # parallel workers from writing different code to one file.
-    modules = sorted(_sources([function, *_classes(signature)], set()))
-    clone = FunctionType(function.__code__, function.__globals__)
-    if all(module.startswith("tqm_gym.") for module in modules):
-        sources = [Path(str(sys.modules[module].__file__)).read_bytes() for module in modules]
-        digest = hashlib.sha256(b"".join([repr(signature).encode(), *sources])).hexdigest()
-        clone.__qualname__ = f"{function.__name__}_{digest[:16]}"
-        with contextlib.suppress(OSError, RuntimeError):  # No writable cache: compile in memory.
-            return numba.njit([signature], cache=True, nogil=True, **_OPTIONS)(clone)
-    return numba.njit([signature], nogil=True, **_OPTIONS)(clone)
-
-
-def _classes(kinds: Any) -> Iterator[type]:
-    for kind in kinds:
-        if isinstance(kind, types.BaseNamedTuple):
-            yield kind.instance_class
-            yield from _classes(kind)
-
-
-def _sources(definitions: list[Any], seen: set[str]) -> set[str]:
-    """Name the modules of `definitions` and of every kernel that those import."""
-    seen.add(__name__)
-    for module in {definition.__module__ for definition in definitions} - seen:
-        seen.add(module)
-        names = vars(sys.modules[module]).values() if module in sys.modules else ()
-        _sources([value for value in names if _holds_kernels(value)], seen)
-    return seen
-
-
-def _holds_kernels(value: object) -> bool:
-    return any(map(_is_kernel, vars(value).values() if isinstance(value, type) else [value]))

@@ -5,13 +5,15 @@ Each command is a module with `EXAMPLE`, `add_arguments(parser)`, `run(args)`, w
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
-from contextlib import redirect_stdout
+from contextlib import redirect_stdout, suppress
 from pathlib import Path
 from typing import NoReturn
 
 from tqm_gym import __version__
+from tqm_gym.base.binding import before_compiling
 from tqm_gym.base.errors import InputError, MissingExtraError
 from tqm_gym.base.storage import to_json
 from tqm_gym.cli import attack, bench, listing, play, train, verify
@@ -24,7 +26,8 @@ COMMANDS = {
     "bench": bench,
     "list": listing,
 }
-CLAIM_FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+CLAIM_FAILED, BAD_INPUT, INTERRUPTED, PIPE_CLOSED = 1, 2, 130, 141
+COMPILING = "tqm-gym: compiling these players, which takes some seconds the first time"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -57,15 +60,41 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     sys.path.append(str(Path.cwd()))  # For a user's module:Class.
     try:
-        args = _parser().parse_args(argv)
-        command = COMMANDS[args.command]
-        with redirect_stdout(sys.stderr):  # A user's player may print.
-            report = command.run(args)
+        return _run(argv)
+    except BrokenPipeError:  # The reader has all that it wants, as `head` soon does.
+        return PIPE_CLOSED
     except (InputError, MissingExtraError, OSError) as error:
-        print("tqm-gym:", *str(error).splitlines(), file=sys.stderr)
+        _say("tqm-gym:", *str(error).splitlines())
+        return BAD_INPUT
+    except MemoryError:
+        _say("tqm-gym: out of memory: try a smaller n, horizon or file, or fewer games at once")
         return BAD_INPUT
     except KeyboardInterrupt as interrupt:
-        print("tqm-gym: interrupted", *getattr(interrupt, "__notes__", ()), file=sys.stderr)
+        _say("tqm-gym: interrupted", *getattr(interrupt, "__notes__", ()))
         return INTERRUPTED
-    print(to_json(report).rstrip() if args.json else command.describe(report))
+    finally:
+        _drop_unwritable_output()
+
+
+def _run(argv: Sequence[str] | None) -> int:
+    args = _parser().parse_args(argv)
+    command = COMMANDS[args.command]
+    # A user's player may print.
+    with redirect_stdout(sys.stderr), before_compiling(lambda: _say(COMPILING)):
+        report = command.run(args)
+    print(to_json(report).rstrip() if args.json else command.describe(report), flush=True)
     return CLAIM_FAILED if report.get("holds") is False else 0
+
+
+def _say(*words: str) -> None:
+    with suppress(OSError):
+        print(*words, file=sys.stderr)
+
+
+def _drop_unwritable_output() -> None:
+    """Python flushes both streams as it exits, and would complain of one that is closed or full."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
