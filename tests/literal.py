@@ -1,6 +1,10 @@
-"""The paper's two listings, line by line, in its 1-based numbers and in exact arithmetic."""
+"""The algorithms and their bands, line by line. The paper's two listings are in its 1-based
+numbers and in exact arithmetic."""
 
+import math
 from fractions import Fraction
+
+import numpy as np
 
 
 def grid(weights, k):
@@ -47,3 +51,67 @@ def algorithm_2(n, k, eta, functions, draws):
 
 def steps(n, samples):
     return [[int(sample <= i) for i in range(n)] for sample in samples]
+
+
+def _penalty(n, delta):
+    """A union over n thresholds, two signs and the sixteen rates 2, 1, 1/2, ..."""
+    return math.log(n * 2 * 16 / delta)
+
+
+RATES = [2 / 2**i for i in range(16)]
+
+
+def chernoff_band(lows, highs, delta):
+    """Bounds on the mean of the means behind (terms, n) arrays of terms in [0, 1].
+
+    Each is the mean at which `rate * sum - (e**rate - 1) * mean` first meets the penalty.
+    """
+    terms, n = lows.shape
+    rates, penalty = np.array(RATES)[:, None], _penalty(n, delta)
+    lower = (rates * lows.sum(axis=0) - penalty) / (np.exp(rates) - 1)
+    upper = (-rates * highs.sum(axis=0) - penalty) / (np.exp(-rates) - 1)
+    return lower.max(axis=0) / terms, upper.min(axis=0) / terms
+
+
+def self_normalised_radius(terms, size, delta):
+    """How far the mean of (rounds, n) terms within `size` of zero may be from its expectation.
+
+    The least c with `exp(r x - c x**2) <= 1 + r x` is found by search, not from a formula.
+    """
+    (rounds, n), x = terms.shape, np.linspace(-size, size, 1000)
+    radii = [
+        (_penalty(n, delta) + ((r * x - np.log1p(r * x)) / x**2).max() * (terms**2).sum(axis=0)) / r
+        for r in RATES
+        if r * size < 1
+    ]
+    return np.min(radii, axis=0) / rounds
+
+
+def nearest_answers(n, points, values):
+    """The value at the last point at or below each threshold, and at the first at or above."""
+    q, y = [-1, *points, n], [0, *values, 1]
+    lower = [y[max(j for j in range(len(q)) if q[j] <= i)] for i in range(n)]
+    upper = [y[min(j for j in range(len(q)) if q[j] >= i)] for i in range(n)]
+    return lower, upper
+
+
+def as_cdf_band(lower, upper):
+    """Tighten bounds by what holds for any CDF."""
+    return np.array(
+        [
+            [min(max(0, *lower[: i + 1]), 1) for i in range(len(lower))],
+            [max(min(1, *upper[i:]), 0) for i in range(len(upper))],
+        ]
+    )
+
+
+def exp3_plus_answers(n, grid, drawn, answers, guide):
+    """Step 3 of docs/exp3-plus.md: the estimated answer at each distinct grid point."""
+    depth, shape = len(grid) // len(drawn), {-1: 0, **dict(enumerate(guide)), n: 1}
+    q, y = [-1, *grid[drawn], n], [0, *answers, 1]
+    estimates = {}
+    for j, point in enumerate(grid):
+        s = j // depth + 1
+        guess = np.interp(shape[point], [shape[q[s - 1]], shape[q[s + 1]]], [y[s - 1], y[s + 1]])
+        estimates.setdefault(point, []).append(guess + depth * (y[s] - guess) * (j in drawn))
+    return {point: np.mean(repeats) for point, repeats in estimates.items()}

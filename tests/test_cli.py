@@ -5,6 +5,7 @@ from support import ROOT
 
 import tqm_gym
 from tqm_gym.cli import COMMANDS, _parser
+from tqm_gym.game import progress
 
 PLAY = "play", "--estimator", "mw"
 TRACE = ROOT.parent / "shared/data/azure_llm_context_tokens.csv"
@@ -33,6 +34,13 @@ def test_play_prints_what_the_library_gives(report):
     )
     result = tqm_gym.play("mw", "uniform", episodes=7, seed=3, estimator_kwargs={"epsilon": 0.1})
     assert (printed["ks_error"], printed["rounds"], printed["k"]) == (result.error.mean, 312, 9)
+
+
+def test_play_shows_its_progress_on_stderr(cli, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", 0)
+    _, out, err = cli(*PLAY, "--adversary", "uniform")
+    assert "playing" in err
+    assert "playing" not in out
 
 
 def test_play_reports_in_the_datas_units_and_counts_what_it_could_not_place(cli, report, tmp_path):

@@ -1,6 +1,7 @@
 """`play`, the registry, users' own players and the limits."""
 
 import tracemalloc
+from unittest.mock import Mock
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from support import ADVERSARY_ENV, ENV_IDS, ESTIMATOR_ENV, Contrarian, RoundRobin, episode
 
 import tqm_gym
-from tqm_gym.game import match
+from tqm_gym.game import match, progress
 
 
 def test_an_episode_depends_only_on_the_seed_and_its_index(monkeypatch):
@@ -18,6 +19,33 @@ def test_an_episode_depends_only_on_the_seed_and_its_index(monkeypatch):
     monkeypatch.setattr(match, "BLOCK", 7)
     assert np.array_equal(tqm_gym.play("exp3", "mixed", episodes=3, seed=4).errors, many.errors[:3])
     assert not np.array_equal(tqm_gym.play("exp3", "mixed", episodes=3).errors, many.errors[:3])
+
+
+def test_progress_shows_only_when_asked_for_and_after_a_delay(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "DELAY", 3600)
+    shown = tqm_gym.play("exp3", "mixed", episodes=3, progress=True, record=True)
+    monkeypatch.setattr(progress, "DELAY", 0)
+    silent = tqm_gym.play("exp3", "mixed", episodes=3, record=True)
+    assert capsys.readouterr() == ("", "")
+    assert np.array_equal(shown.samples, silent.samples)
+    assert np.array_equal(shown.estimates, silent.estimates)
+
+
+@pytest.mark.parametrize("seconds_a_round", [0.001, 1])
+def test_the_bar_moves_within_an_episode_in_strides_that_fit_the_clock(
+    seconds_a_round, monkeypatch
+):
+    bar = Mock()
+
+    def strides():
+        return [call.args[0] // 2 for call in bar.update.call_args_list]
+
+    monkeypatch.setattr(progress, "tqdm", Mock(return_value=bar))
+    monkeypatch.setattr(progress, "perf_counter", lambda: sum(strides()) * seconds_a_round)
+    tqm_gym.play("exp3", "uniform", horizon=500, episodes=2, progress=True)
+    assert 2 * sum(strides()) == progress.tqdm.call_args.kwargs["total"] == 1000
+    assert max(strides()) == (1 if seconds_a_round == 1 else 128)
+    bar.close.assert_called_once()
 
 
 def test_the_interval_is_students():

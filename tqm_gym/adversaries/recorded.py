@@ -8,7 +8,8 @@ import numpy as np
 
 from tqm_gym.base.compiled import Ints, Observation, Shared, kernel
 from tqm_gym.base.errors import InputError
-from tqm_gym.base.limits import whole
+from tqm_gym.base.integrity import checking, entry
+from tqm_gym.base.limits import MAX_N, whole
 from tqm_gym.base.randomness import Stream
 from tqm_gym.base.storage import PathLike, load_json, save_json
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
@@ -46,18 +47,22 @@ class Recorded:
         self.rounds = len(self.moves)
         self.n = self.moves.shape[1] if self.moves.ndim == 2 else n
 
-    def __call__(self, n: int, horizon: int, start: int | None = None) -> Strategy:
-        """A game shorter than the recording plays a random window, or the one at `start`."""
+    def checked_moves(self, n: int) -> Moves:
         if self.n not in (None, n):
             raise InputError(f"the recording was made for n={self.n}, but the game has n={n}")
+        if self.moves.ndim == 2:
+            return monotone("the recording", self.moves, None)
+        return integers("the recording", self.moves, n)
+
+    def __call__(self, n: int, horizon: int, start: int | None = None) -> Strategy:
+        """A game shorter than the recording plays a random window, or the one at `start`."""
+        moves = self.checked_moves(n)
         if horizon > self.rounds:
             raise InputError(f"horizon={horizon} is longer than the recording of {self.rounds}")
-        functions, spare = self.moves.ndim == 2, self.rounds - horizon
-        name = "the recording"
-        moves = monotone(name, self.moves, None) if functions else integers(name, self.moves, n)
+        spare = self.rounds - horizon
         first, starts = (0, spare + 1) if start is None else (whole("start", start, 0, spare), 1)
         state = Window(Shared(moves.copy()), np.array([first]), starts)
-        return Strategy(state, plays_functions=functions, batch=RecordedBatch)
+        return Strategy(state, plays_functions=moves.ndim == 2, batch=RecordedBatch)
 
 
 def save_sequence(path: PathLike, samples: Moves, n: int, **details: Any) -> None:
@@ -65,12 +70,18 @@ def save_sequence(path: PathLike, samples: Moves, n: int, **details: Any) -> Non
     save_json(path, "sequence", {"n": n, **details, "samples": samples})
 
 
+def load_sequence(path: PathLike) -> Recorded:
+    stored = load_json(path, "sequence")
+    with checking(path):
+        n = None if stored.get("n") is None else whole("n", stored["n"], 1, MAX_N)
+        recorded = Recorded(entry(stored, "samples", list), n)
+        recorded.checked_moves(n or recorded.n or MAX_N)
+    return recorded
+
+
 def find_recording(player: Any) -> Recorded | None:
     if isinstance(player, str | os.PathLike):
-        if Path(player).suffix != ".json":
-            return None
-        stored = load_json(player, "sequence")
-        return Recorded(stored.get("samples"), stored.get("n"))
+        return load_sequence(player) if Path(player).suffix == ".json" else None
     if hasattr(player, "thresholds") and hasattr(player, "samples"):  # A binned column.
         return Recorded(player.samples, len(player.thresholds))
     if isinstance(player, list | tuple | range) or hasattr(player, "__array__"):

@@ -192,7 +192,7 @@ Check = Callable[[int, float, int, int], Iterator[Claim]]
 CHECKS: dict[Check, Sequence[tuple[int, float]]] = {
     approachability: [(16, 1 / 6), (32, 1 / 8)],
     multiplicative_weights: [(32, 0.1), (32, 0.25), (1024, 0.1)],
-    importance_weighting: [(32, 0.25), (64, 0.15)],
+    importance_weighting: [(32, 0.25), (64, 0.15), (2, 0.25), (8, 0.25)],
     decoding_cost: [(96, 1 / 24), (1536, 1 / 24), (96, 1 / 48)],
     pigeonhole: [(32, 1 / 8), (256, 1 / 20)],
     square_root: [(1024, 0.1), (4096, 0.05)],

@@ -4,7 +4,6 @@ import io
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -97,8 +96,8 @@ def save_json(
 def load_json(path: PathLike, kind: str) -> dict[str, Any]:
     try:
         record = json.loads(Path(path).read_bytes())
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read {path}: {error}") from error
+    except (OSError, ValueError, RecursionError) as error:
+        raise _unreadable(path, error) from error
     return check_stamp(path, kind, record)
 
 
@@ -124,7 +123,15 @@ def load_arrays(path: PathLike, kind: str) -> tuple[dict[str, Any], dict[str, ND
                 raise ValueError(f"it unpacks to more than {MAX_ARCHIVE_BYTES:,} bytes")
         with np.load(path, allow_pickle=False) as members:
             arrays = dict(members)
+        if not all(isinstance(array, np.ndarray) for array in arrays.values()):
+            raise ValueError("it holds something other than arrays")
         header = json.loads(arrays.pop(_HEADER).item()) if _HEADER in arrays else None
-    except (OSError, EOFError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
-        raise InputError(f"cannot read {path}: {error}") from error
+    except Exception as error:  # zipfile, its codecs and NumPy's parser share no narrower class.
+        raise _unreadable(path, error) from error
     return check_stamp(path, kind, header), arrays
+
+
+def _unreadable(path: PathLike, error: Exception) -> InputError:
+    if isinstance(error, OSError | MemoryError):  # The file itself may be sound.
+        return InputError(f"cannot read {path}: {error}")
+    return InputError(f"cannot read {path}: it is damaged or of another kind ({error})")

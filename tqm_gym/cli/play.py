@@ -67,6 +67,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         args.adversary if data is None else data,
         estimator_kwargs=(args.estimator_kwargs or {}) | arguments.given(args, "epsilon"),
         adversary_kwargs=args.adversary_kwargs,
+        progress=True,
         **game,  # type: ignore[arg-type]
     )
     opponent = args.adversary if data is None else data.name

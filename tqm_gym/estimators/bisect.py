@@ -2,8 +2,9 @@
 
 A threshold is uncertain only in rounds that halve its interval, which can happen `log2(n)` times.
 So on point samples the error at a horizon of `log2(n) / epsilon` is at most `epsilon` (in fact
-half that). A round adds one point, so the budget is `min(n, horizon)`. Past the horizon the points
-stay as they are once the budget is spent: the band still holds, but the guarantee need not.
+half that). A round adds one point, so the budget is `min(n, horizon)`. With `k < n` the points may
+stop growing after round `k`, and the guarantee ends there. A function can rise in many intervals
+at once, of which only one is split, so the guarantee is not for functions. The band always holds.
 """
 
 import math
@@ -12,8 +13,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.integrity import within
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds, gap
+from tqm_gym.estimators.parts.invariants import check_plan
 from tqm_gym.estimators.parts.weights import repeat_queries, show_plan
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, budget
@@ -54,6 +57,13 @@ class Bisect(NamedTuple):
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)
 
+    def check(self, t: int, pending: Ints | None) -> None:
+        n = len(self.bounds.lower_steps) - 1
+        self.bounds.check(t)
+        within("the count of points", self.size, 1, len(self.points))
+        within("the list of points", self.points, 0, n - 1)
+        check_plan(self.points[: self.size[0]], n, pending)
+
 
 def bisect(
     n: int, k: int | None = None, horizon: int | None = None, epsilon: float | None = None
@@ -64,6 +74,9 @@ def bisect(
     k = budget("bisect", k, min(n, horizon), f"n={n} and a horizon of {horizon}")
     # The first midpoint is known without a sample, so round one already asks it.
     points = np.full(min(n, k), (n - 1) // 2)
-    guarantee = Guarantee("midpoint-insertion lemma, for point samples", epsilon, rounds)
+    source, until = "midpoint-insertion lemma, for point samples", k if k < n else None
+    guarantee = Guarantee(source, epsilon, rounds, until=until, samples_only=True)
+    if until and until < rounds:
+        guarantee = guarantee.voided(f"epsilon={epsilon:g} needs k >= {min(n, rounds)}, not {k}")
     state = Bisect(Bounds.empty(n), points, np.ones(1, np.int64))
     return Algorithm(state, n, k, guarantee, deterministic=True)

@@ -12,9 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel, largest
+from tqm_gym.base.integrity import within
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.mw import DEFAULT_K
 from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.invariants import check_plan
 from tqm_gym.estimators.parts.weights import (
     even_queries,
     place_at_quantiles,
@@ -55,6 +57,11 @@ class Blackwell(NamedTuple):
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        self.bounds.check(t)
+        within("the excess width", self.excess, 0, t + 1)
+        check_plan(self.planned, len(self.excess), pending)
 
 
 def blackwell(

@@ -14,9 +14,11 @@ import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.integrity import ROUNDING, within
 from tqm_gym.base.limits import fraction
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.invariants import check_pending
 from tqm_gym.estimators.parts.martingale import martingale_bounds
 from tqm_gym.estimators.parts.weight_tree import MAX_FACTOR, WeightTree
 from tqm_gym.estimators.parts.weights import quantile_level, show_weights
@@ -89,6 +91,14 @@ class Exp3(NamedTuple):
         low, high = self.bounds.sums()
         lower, upper = martingale_bounds(low / self.grid_size, high / self.grid_size, delta)
         return lower * self.grid_size / t, upper * self.grid_size / t
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        self.weights.check(len(self.bounds.lower_steps) - 1)
+        most = self.grid_size * t * (1 + ROUNDING)
+        within("a step of the bounds", np.array(self.bounds), -most, most)
+        within("a sum of the bounds", np.array(self.bounds.sums()), -ROUNDING * most, most)
+        within("the grid index", self.drawn, 0, self.grid_size - 1)
+        check_pending(pending, [self.grid_point(self.drawn[0])])
 
 
 def exp3(

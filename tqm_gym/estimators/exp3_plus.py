@@ -13,14 +13,16 @@ import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.integrity import ROUNDING, require, within
 from tqm_gym.base.limits import MAX_HORIZON
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds
 from tqm_gym.estimators.parts.guide import Guide
+from tqm_gym.estimators.parts.invariants import check_cdf, check_pending
 from tqm_gym.estimators.parts.martingale import deviation_bound
 from tqm_gym.estimators.parts.monotone_fit import make_monotone
 from tqm_gym.estimators.parts.weights import first_reaching, show_weights
-from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.settings import Guarantee, log_n
 
 DEPTH_SCALE = 1.5
@@ -162,11 +164,34 @@ class Exp3Plus(NamedTuple):
             chances[i] = min(self.k * weights[i], 1.0)
         show_weights(weights, weights)
 
-    def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
+    def band(self, t: int, delta: float, crosstalk: float = 0.0) -> tuple[Floats, Floats]:
         depth, (least, most) = self.depth(t - 1), self.certain.band(t)
         lower = self.lower.sums - deviation_bound(self.lower.squares, depth, delta)
         upper = self.upper.sums + deviation_bound(self.upper.squares, depth, delta)
-        return np.maximum(lower / t, least), np.minimum(upper / t, most)
+        # Crosstalk lets a stratum's own draw move its guesses, through a neighbour's answer.
+        bias = crosstalk if self.k > 1 else 0.0
+        return np.maximum(lower / t - bias, least), np.minimum(upper / t + bias, most)
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        depth = self.depth(t)
+        self.guide.check(t * self.k)
+        self.certain.check(t)
+        check_cdf("the query distribution", self.cumulative)
+        require(self.cumulative[-1] >= 1 - ROUNDING, "the query distribution does not reach 1")
+        within("the grid's shift", self.offset, 0, 1)
+        within("the grid index", self.drawn, 0, self.k * depth - 1)
+        most = depth * t * (1 + ROUNDING)
+        within("a sum", np.array([self.sums, self.lower.sums, self.upper.sums]), -most, most)
+        squares = np.array([self.lower.squares, self.upper.squares])
+        within("a sum of squares", squares, 0, depth * most)
+        if pending is not None:
+            require((self.drawn // depth == np.arange(self.k)).all(), "a draw left its stratum")
+            check_pending(pending, [self.grid_point(j, depth) for j in self.drawn])
+
+
+class Exp3PlusBatch(EstimatorBatch):
+    def _raw_band(self, delta: float) -> tuple[Floats, Floats]:
+        return self.state.band(self.t, delta, self.crosstalk)
 
 
 def error_bound(n: int, k: int, rounds: int) -> float:
@@ -180,18 +205,27 @@ def error_bound(n: int, k: int, rounds: int) -> float:
     return min(1.0, widths + math.sqrt(2 * error_variance * noise) + 2 * noise)
 
 
+def rounds_to_prove(n: int, k: int, epsilon: float) -> int | None:
+    """Return the first horizon with `error_bound <= epsilon`, or `None` if none is allowed."""
+    horizons = range(1, MAX_HORIZON + 1)
+    rounds = 1 + bisect.bisect(horizons, False, key=lambda t: error_bound(n, k, t) <= epsilon)
+    return rounds if rounds <= MAX_HORIZON else None
+
+
 def _guarantee(n: int, k: int, horizon: int | None, epsilon: float | None) -> Guarantee:
     source = "the proof in docs/exp3-plus.md; its band is far tighter"
-    if epsilon is None and horizon is not None:
-        return Guarantee(source, error_bound(n, k, horizon), horizon, 0.75)
-    goal, horizons = epsilon or DEFAULT_EPSILON, range(1, MAX_HORIZON + 1)
-    rounds = 1 + bisect.bisect(horizons, False, key=lambda t: error_bound(n, k, t) <= goal)
-    if rounds > MAX_HORIZON:
-        raise InputError(
-            f'"exp3-plus" cannot prove epsilon={goal} within the limit of {MAX_HORIZON:,} rounds: '
-            "leave epsilon out, which changes no query, and read the accuracy from band()"
-        )
-    return Guarantee(source, goal, rounds, 0.75)
+    if epsilon is not None or horizon is None:
+        goal = epsilon or DEFAULT_EPSILON
+        if rounds := rounds_to_prove(n, k, goal):
+            return Guarantee(source, goal, rounds, 0.75)
+        if epsilon is not None:
+            raise InputError(
+                f'"exp3-plus" cannot prove epsilon={goal} within the limit of {MAX_HORIZON:,} '
+                "rounds: leave epsilon out, which changes no query, and read the accuracy from "
+                "band()"
+            )
+    rounds = horizon or MAX_HORIZON
+    return Guarantee(source, error_bound(n, k, rounds), rounds, 0.75)
 
 
 def exp3_plus(
@@ -211,4 +245,4 @@ def exp3_plus(
         log_size=log_n(n),
         k=k,
     )
-    return Algorithm(state, n, k, _guarantee(n, k, horizon, epsilon))
+    return Algorithm(state, n, k, _guarantee(n, k, horizon, epsilon), batch=Exp3PlusBatch)

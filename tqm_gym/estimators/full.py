@@ -2,9 +2,12 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.invariants import check_pending
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.settings import Guarantee, budget
 
@@ -34,6 +37,10 @@ class Full(NamedTuple):
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        self.bounds.check(t)
+        check_pending(pending, np.arange(self.n))
 
 
 def full(n: int, k: int | None = None, epsilon: float | None = None) -> Algorithm:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
 from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.invariants import check_count
 from tqm_gym.estimators.parts.monotone_fit import MonotoneFit
 from tqm_gym.estimators.parts.uniform_queries import ask_uniformly, show_uniform
 from tqm_gym.game.estimator import Algorithm
@@ -34,6 +35,10 @@ class Isotonic(NamedTuple):
     @kernel
     def reveal(self, t: int, weights: Observation, chances: Observation) -> None:
         show_uniform(self.fit.counts, self.k, weights, chances)
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        self.fit.check(t * self.k)
+        check_count(pending, self.k)
 
 
 def isotonic(n: int, k: int = 1, epsilon: float | None = None) -> Algorithm:

@@ -10,9 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel, largest
+from tqm_gym.base.integrity import require, within
 from tqm_gym.base.limits import MAX_HORIZON, MAX_K, MAX_N, fraction, whole
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds, gap
+from tqm_gym.estimators.parts.invariants import check_plan
 from tqm_gym.estimators.parts.weights import (
     even_queries,
     place_at_quantiles,
@@ -75,6 +77,12 @@ class MultiplicativeWeights(NamedTuple):
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        self.bounds.check(t)
+        within("the list of weights", self.weights, 0, 2.0**REBASE_EVERY)
+        require(self.weights.any(), "every weight is zero")
+        check_plan(self.planned, len(self.weights), pending)
 
 
 def hedge_bound(n: int, k: int, horizon: int, eta: float = PAPER_ETA) -> float:

@@ -14,6 +14,7 @@ import numpy as np
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
 from tqm_gym.base.limits import one_of
 from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.invariants import check_count, check_tallies
 from tqm_gym.estimators.parts.martingale import martingale_bounds
 from tqm_gym.estimators.parts.uniform_queries import ask_uniformly, show_uniform
 from tqm_gym.game.estimator import Algorithm
@@ -50,6 +51,10 @@ class Naive(NamedTuple):
         lower, upper = martingale_bounds(self.sums, self.sums, delta)
         expected = t * self.k / self.sums.shape[-1]
         return lower / expected, upper / expected
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        check_tallies(self.counts, self.sums, t * self.k)
+        check_count(pending, self.k)
 
 
 def naive(

@@ -13,6 +13,7 @@ import numpy as np
 from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel, row, stack
 from tqm_gym.base.limits import check_batch
 from tqm_gym.base.randomness import Stream
+from tqm_gym.estimators.parts.invariants import check_count
 from tqm_gym.estimators.parts.weight_tree import WeightTree
 from tqm_gym.estimators.parts.weights import show_weights
 from tqm_gym.game.estimator import Algorithm
@@ -63,6 +64,10 @@ class NoisySearch(NamedTuple):
         show_weights(self.shares.array, weights)
         for side in range(2):
             chances[self.beside_median(t, side)] += 0.5
+
+    def check(self, t: int, pending: Ints | None) -> None:
+        self.posteriors.check(self.n + 1)
+        check_count(pending, 1)
 
 
 def noisy_search(

@@ -15,8 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.integrity import require, within
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds
+from tqm_gym.estimators.parts.invariants import check_plan
 from tqm_gym.estimators.parts.weights import repeat_queries, show_plan
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, budget
@@ -70,19 +72,36 @@ class SqrtGrid(NamedTuple):
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t, margin=self.noise)
 
+    def check(self, t: int, pending: Ints | None) -> None:
+        n = len(self.planned)
+        self.bounds.check(t)
+        within("the count of queries", self.size, 1, _most_queries(n, self.stride, self.heavy))
+        within("the plan of queries", self.planned, 0, n - 1)
+        within("the list of answers", self.cleaned, 0, 1)
+        planned = self.planned[: self.size[0]]
+        check_plan(planned, n, pending)
+        require(np.isin(_grid(n, self.stride), planned).all(), "the plan lacks a point of the grid")
+
+
+def _grid(n: int, stride: int) -> Ints:
+    return np.minimum(np.arange(stride, n + stride, stride), n) - 1
+
+
+def _most_queries(n: int, stride: int, heavy: float) -> int:
+    return min(n, len(_grid(n, stride)) + math.floor(1 / heavy + 1e-9) * (stride - 1))
+
 
 def _build(
     name: str, n: int, k: int | None, horizon: int | None, epsilon: float | None, robust: bool
 ) -> Algorithm:
     cost, stride = (4 if robust else 1), math.isqrt(n)
-    grid = np.minimum(np.arange(stride, n + stride, stride), n) - 1
+    grid = _grid(n, stride)
     if epsilon is None and k is not None and k < n:  # The budget limits the accuracy too.
         affordable = (k - len(grid)) // max(stride - 1, 1)
         horizon = max(cost, min(horizon or affordable, affordable))
     epsilon, rounds = accuracy_and_rounds(name, epsilon, horizon, cost, power=1)
     heavy = epsilon / cost
-    needed = min(n, len(grid) + math.floor(1 / heavy + 1e-9) * (stride - 1))
-    k = budget(name, k, needed, f"epsilon={epsilon:.4g}")
+    k = budget(name, k, _most_queries(n, stride, heavy), f"epsilon={epsilon:.4g}")
     planned, noise = np.resize(grid, n), (epsilon / 4 if robust else 0.0)
     count = np.array([len(grid)])
     state = SqrtGrid(Bounds.empty(n), planned, count, np.zeros(n), stride, heavy, noise)

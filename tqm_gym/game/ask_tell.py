@@ -5,16 +5,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tqm_gym.base.compiled import Floats, Ints, named_arrays
+from tqm_gym.base.compiled import Floats, Ints, named_arrays, row
 from tqm_gym.base.errors import InputError, OrderError
+from tqm_gym.base.integrity import ROUNDING, Arrays, alike, checking, entry, require, within
 from tqm_gym.base.limits import one_of, whole
 from tqm_gym.base.randomness import ESTIMATOR, Purpose, draw_keys, key_source
 from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
-from tqm_gym.game.checks import monotone, reals
+from tqm_gym.game.checks import has_fractions, monotone, reals
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.registry import ESTIMATORS, resolve_estimator
 from tqm_gym.game.scoring import quantile
 from tqm_gym.game.settings import Settings
+
+MAX_ROUNDS = 2**53  # Sums are floats, which count no further.
 
 
 class Estimator:
@@ -22,7 +25,8 @@ class Estimator:
 
     Attributes:
         n, k, horizon: the settings; `horizon` is `None` if it was left open.
-        guarantee: what is promised of `estimate()`; print it for a sentence.
+        guarantee: what is promised of `estimate()`; print it for a sentence. It says so once the
+            rounds have gone past its reach, or an answer has broken its conditions.
     """
 
     def __init__(self, algorithm: Algorithm, seed: int | None) -> None:
@@ -33,6 +37,7 @@ class Estimator:
         self._batch = algorithm.start(1)
         self._batch.reset(draw_keys(key_source(seed, Purpose.ASK_TELL))[:, ESTIMATOR])
         self._waiting = False
+        self._covered = True  # Whether every answer so far met the guarantee's conditions.
 
     @property
     def rounds(self) -> int:
@@ -63,6 +68,21 @@ class Estimator:
         self._batch.exchange.answers[0, : len(queries)] = checked
         self._batch.update()
         self._waiting = False
+        self._covered = self._covered and self._meets_conditions(checked)
+        self._restate_guarantee()
+
+    def _meets_conditions(self, answers: Floats) -> bool:
+        if allowed := self.algorithm.noise_allowed:  # Noise shows only where the answers fall.
+            fall = np.maximum.accumulate(answers) - answers
+            return bool(fall.max() <= 2 * allowed + ROUNDING)
+        return not (self.algorithm.guarantee.samples_only and has_fractions(answers))
+
+    def _restate_guarantee(self) -> None:
+        promised = self.algorithm.guarantee
+        if not self._covered:
+            self.guarantee = promised.voided(f"an answer broke the conditions: {promised.source}")
+        elif promised.until and self.rounds > promised.until:
+            self.guarantee = promised.at(self.rounds)
 
     def estimate(self) -> Floats:
         """Return the estimate of the empirical CDF at each threshold."""
@@ -87,12 +107,29 @@ class Estimator:
             "arguments": self.algorithm.arguments,
             "rounds": self.rounds,
             "waiting": self._waiting,
+            "covered": self._covered,
         }
         save_arrays(path, "estimator", header, self._arrays())
 
     def _arrays(self) -> dict[str, NDArray[Any]]:
         parts = "state", "stream", "exchange"
         return dict(item for p in parts for item in named_arrays(getattr(self._batch, p), p))
+
+    def _restore(self, header: dict[str, Any], stored: Arrays) -> None:
+        """Take on a stored state, and check it before any kernel runs."""
+        batch, arrays = self._batch, self._arrays()
+        alike(stored, arrays)
+        for key, array in arrays.items():
+            array[:] = stored[key]
+        batch.t = whole("rounds", header.get("rounds"), 0, MAX_ROUNDS)
+        self._waiting = entry(header, "waiting", bool)
+        self._covered = "covered" not in header or entry(header, "covered", bool)
+        within("the count of queries", batch.exchange.asked, 0, self.k)
+        within("the list of queries", batch.exchange.queries, 0, self.n - 1)
+        within("the list of answers", batch.exchange.answers, 0, 1)
+        if hasattr(batch.state, "check"):
+            row(batch.state, 0).check(batch.t, self.query() if self._waiting else None)
+        self._restate_guarantee()
 
 
 def make_estimator(
@@ -111,13 +148,15 @@ def make_estimator(
 def load_estimator(path: PathLike) -> Estimator:
     """Restore an estimator from `Estimator.save`. It goes on exactly as the original would."""
     header, stored = load_arrays(path, "estimator")
-    # A file may only name a registered estimator: "module:Class" would let it run code.
-    name = one_of("estimator", header.get("name"), ESTIMATORS)
-    rounds = whole(f"the count of rounds in {path}", header.get("rounds"), 0, 2**63 - 1)
-    estimator = make_estimator(name, **header["arguments"])
-    for key, array in estimator._arrays().items():
-        if key not in stored or stored[key].shape != array.shape:
-            raise InputError(f"{path} is damaged: {key} is missing or has the wrong shape")
-        array[:] = stored[key]
-    estimator._batch.t, estimator._waiting = rounds, header["waiting"]
+    with checking(path):
+        # A file may only name a registered estimator: "module:Class" would let it run code.
+        name = one_of("estimator", header.get("name"), ESTIMATORS)
+        options = dict(entry(header, "arguments", dict))
+        settings = Settings(*(options.pop(key, None) for key in ("n", "k", "horizon")))
+        # A false size must not allocate gigabytes before the shapes give it away.
+        largest = max((array.size for array in stored.values()), default=0)
+        require(max(settings.n, settings.k or 1) <= largest, "its arrays are too small for n and k")
+        estimator = Estimator(resolve_estimator(name, settings, options), None)
+        require(not estimator._batch.steered, f'"{name}" is not an estimator that can be saved')
+        estimator._restore(header, stored)
     return estimator

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from tqm_gym.base.compiled import Floats, Ints
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.integrity import within
 
 
 def numbers(name: str, value: object, shape: tuple[int, ...] | None) -> NDArray[Any]:
@@ -21,13 +22,6 @@ def numbers(name: str, value: object, shape: tuple[int, ...] | None) -> NDArray[
     return array
 
 
-def _check_range(name: str, array: NDArray[Any], low: float, high: float) -> None:
-    if array.size and not (low <= array.min() and array.max() <= high):  # NaN fails both.
-        stray = array[~((low <= array) & (array <= high))].flat[0]
-        what = "NaN" if np.isnan(stray) else stray
-        raise InputError(f"{name} holds {what}, which is outside the range {low} to {high}")
-
-
 def integers(name: str, value: object, high: int, shape: tuple[int, ...] | None = None) -> Ints:
     """Return `value` as integers in `0..high`."""
     array = numbers(name, value, shape)
@@ -35,14 +29,14 @@ def integers(name: str, value: object, high: int, shape: tuple[int, ...] | None 
         raise InputError(f"{name} must be integers from 0 to {high}, not {array.dtype} values")
     result = array.astype(np.int64, order="C", copy=False)
     if result.view(np.uint64).max(initial=0) > high:  # One pass: negatives wrap to huge values.
-        _check_range(name, array, 0, high)
+        within(name, array, 0, high)
     return result
 
 
 def reals(name: str, value: object, shape: tuple[int, ...] | None, low: int = 0) -> Floats:
     """Return `value` as floats in `[low, 1]`."""
     array = numbers(name, value, shape).astype(np.float64, order="C", copy=False)
-    _check_range(name, array, low, 1)
+    within(name, array, low, 1)
     return array
 
 
@@ -56,6 +50,11 @@ def monotone(name: str, value: object, shape: tuple[int, ...] | None) -> Floats:
         where = f" in row {rows[0]}" if rows else ""
         raise InputError(f"{name} is not monotone: it falls from {left:g} to {right:g}{where}")
     return array
+
+
+def has_fractions(values: NDArray[Any]) -> bool:
+    """Say whether any value lies between 0 and 1, as none does for a point sample."""
+    return bool(((values > 0) & (values < 1)).any())
 
 
 def check_budget(asked: int, k: int) -> None:

@@ -8,7 +8,12 @@ A compiled estimator is a state with four kernels, where `t` counts finished rou
 - `reveal(t, weights, chances)` writes its weights, the largest as 1, and adds the chance that
   each threshold is queried next to zeros. It must not depend on the coming draw.
 
-It may also have `band(t, delta)`, in NumPy, on arrays with or without a batch axis.
+It may also have two methods in NumPy:
+
+- `band(t, delta)`, on arrays with or without a batch axis;
+- `check(t, pending)`, on one game read from a file, raises an `InputError` unless the state keeps
+  all that its kernels rely on. `pending` holds the unanswered queries, or is `None`. The arrays
+  are known to be finite and of the right types and shapes, and the queries to be in range.
 """
 
 from collections.abc import Callable
@@ -64,6 +69,7 @@ class EstimatorBatch:
     """
 
     steered = False
+    crosstalk = 0.0  # That of the game's `Settings`, which a match fills in.
 
     def __init__(self, algorithm: "Algorithm", games: int) -> None:
         self.algorithm = algorithm
@@ -168,5 +174,5 @@ class Algorithm:
         if noise <= self.noise_allowed:
             return self
         reason = f"it allows for noise of {self.noise_allowed:g}, not {noise:g}"
-        voided = Guarantee(reason, rounds=self.guarantee.rounds)
+        voided = self.guarantee.voided(reason)
         return replace(self, guarantee=voided, excess_noise=noise - self.noise_allowed)

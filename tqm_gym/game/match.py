@@ -90,6 +90,7 @@ class Match:
         assert settings.horizon is not None
         self.n, self.horizon, self.games = settings.n, settings.horizon, games
         self.estimator = seat = algorithm.start(games)
+        seat.crosstalk = settings.crosstalk
         self._fresh_referee = Referee.seated(settings)
         self.referee = stack(self._fresh_referee, games)
         self.tables = Table(

@@ -1,5 +1,6 @@
 """`play`: whole games between two players."""
 
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,8 +10,10 @@ from tqm_gym.base.compiled import Floats, Keys
 from tqm_gym.base.limits import MAX_CELLS, check_batch, fraction, whole
 from tqm_gym.base.randomness import ADVERSARY, Purpose, draw_keys, key_source
 from tqm_gym.game.adversary import Moves, Strategy
+from tqm_gym.game.checks import has_fractions
 from tqm_gym.game.match import Match
 from tqm_gym.game.plain import step_functions
+from tqm_gym.game.progress import Bar, Silent
 from tqm_gym.game.registry import ADVERSARIES, Options, resolve_adversary, resolve_estimator
 from tqm_gym.game.scoring import Interval, mean_interval
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Guarantee, Settings
@@ -27,7 +30,7 @@ class Result:
     cdfs: Floats
     k: int
     horizon: int
-    guarantee: Guarantee
+    guarantee: Guarantee  # Of this run: it says so if the run is not covered.
     bands: Floats | None = None  # (episodes, 2, n), when `delta` is given and there is a band.
     samples: Moves | None = None  # When `record` is set.
     curves: Floats | None = None  # (episodes, curve), when `curve` is set.
@@ -54,6 +57,7 @@ def play(
     delta: float | None = None,
     record: bool = False,
     curve: int = 0,
+    progress: bool = False,
 ) -> Result:
     """Play `episodes` games and return their KS errors, estimates and true CDFs.
 
@@ -70,6 +74,7 @@ def play(
         delta: also return the estimator's band at this level.
         record: also return the moves that the adversary made.
         curve: also return the error after this many evenly spaced rounds.
+        progress: show a bar on stderr once the games have taken a second or two.
     """
     # A recording says how long it is, and for how many thresholds it was made.
     recording = ADVERSARIES.find(adversary) if not isinstance(adversary, Strategy) else None
@@ -94,29 +99,45 @@ def play(
 
     keys = draw_keys(key_source(seed, Purpose.PLAY), episodes)
     at_once = max(1, CELLS_AT_ONCE // max(settings.n, algorithm.k))
-    parts = [
-        _play_batch(Match(settings, algorithm, len(some)), strategy, some, delta, record, curve)
-        for some in np.split(keys, range(at_once, episodes, at_once))
-    ]
+    parts = []
+    with closing(Bar(episodes * rounds) if progress else Silent()) as bar:
+        for some in np.split(keys, range(at_once, episodes, at_once)):
+            match = Match(settings, algorithm, len(some))
+            parts.append(_play_batch(match, strategy, some, delta, record, curve, bar))
     joined = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return Result(k=algorithm.k, horizon=rounds, guarantee=algorithm.guarantee, **joined)
+    guarantee = algorithm.guarantee.at(rounds)
+    if not joined.pop("covered").all():
+        guarantee = guarantee.voided("it is for point samples, and the adversary played functions")
+    return Result(k=algorithm.k, horizon=rounds, guarantee=guarantee, **joined)
 
 
 def _play_batch(
-    match: Match, strategy: Strategy, keys: Keys, delta: float | None, record: bool, curve: int
+    match: Match,
+    strategy: Strategy,
+    keys: Keys,
+    delta: float | None,
+    record: bool,
+    curve: int,
+    bar: Silent,
 ) -> dict[str, Any]:
     adversary = strategy.start(len(keys))
     match.reset(keys)
     adversary.reset(keys[:, ADVERSARY])
-    played, errors = [], []
+    played, errors, covered = [], [], True
+    samples_only = match.estimator.algorithm.guarantee.samples_only
     for stop in curve_rounds(match.horizon, max(curve, 1)):
         while remaining := stop - match.estimator.t:
-            moves = match.next_moves(adversary, 1 if match.estimator.steered else remaining)
+            stride = 1 if match.estimator.steered else min(remaining, bar.stride)
+            moves = match.next_moves(adversary, stride)
             match.play(moves)
+            bar.advance(match.games, moves.shape[1])
+            if samples_only and has_fractions(moves):
+                covered = False
             if record:
                 played.append(moves)
         errors.append(match.score().copy())
     part = {"errors": errors[-1], "estimates": match.estimator.estimates, "cdfs": match.referee.cdf}
+    part["covered"] = np.array([covered])
     if curve:
         part["curves"] = np.stack(errors, axis=1)
     if delta is not None and match.estimator.has_band:

@@ -1,7 +1,7 @@
 """What both players know before a game starts."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.limits import MAX_HORIZON, MAX_K, MAX_N, fraction, one_of, whole
@@ -31,31 +31,59 @@ class Settings:
         object.__setattr__(self, "noise", fraction("noise", self.noise, allow_zero=True))
         one_of("noise_pattern", self.noise_pattern, NOISE_PATTERNS)
 
+    @property
+    def crosstalk(self) -> float:
+        """How far the choice of one query can move the mean answer to another.
+
+        A repeated query gets a copy of the answer before it. Only under alternating noise does
+        that differ, on average, from the answer that it would have got.
+        """
+        return 2 * self.noise if self.noise_pattern == "alternating" else 0.0
+
 
 @dataclass(frozen=True)
 class Guarantee:
     """After `rounds` rounds the KS error is at most `epsilon`, with this `probability`.
 
     `epsilon` is `None` when nothing is promised against an adversary, and `source` says why.
+    A promise may end after round `until`, and may be for point samples only.
     """
 
     source: str
     epsilon: float | None = None
     rounds: int | None = None
     probability: float = 1.0
+    until: int | None = None
+    samples_only: bool = False
+    played: int | None = field(default=None, compare=False)  # The rounds of the run, if known.
 
     def bound(self, horizon: int) -> float | None:
         """Return the error promised at `horizon`, or `None` if there is no promise."""
-        return self.epsilon if horizon >= (self.rounds or 0) else None
+        return self.epsilon if (self.rounds or 0) <= horizon <= (self.until or horizon) else None
+
+    def at(self, horizon: int) -> "Guarantee":
+        """Return the guarantee of a run of this length, which prints whether it is covered."""
+        return replace(self, played=horizon)
+
+    def voided(self, reason: str) -> "Guarantee":
+        """Return what is left when a run breaks the conditions."""
+        return self if self.epsilon is None else Guarantee(reason, rounds=self.rounds)
 
     def __str__(self) -> str:
         if self.epsilon is None:
             return f"no guarantee ({self.source})"
+        epsilon = f"{self.epsilon:.4g}"
+        if float(epsilon) >= 1:  # No error is larger.
+            return f"no guarantee at this size: the bound is empty ({self.source})"
         when = f" after {self.rounds:,} rounds" if self.rounds else ""
+        when += f" and up to round {self.until:,}" if self.until else ""
+        if self.played is not None and self.bound(self.played) is None:
+            reach = f"a bound of {epsilon} holds only{when}"
+            return f"no guarantee at {self.played:,} rounds: {reach} ({self.source})"
         chance = "always" if self.probability == 1 else f"with probability {self.probability:g}"
         # Answering 1/2 everywhere is never off by more than 1/2.
         remark = "; at this size that says almost nothing" if self.epsilon >= 0.5 else ""
-        return f"error <= {self.epsilon:.4g}{when}, {chance} ({self.source}){remark}"
+        return f"error <= {epsilon}{when}, {chance} ({self.source}){remark}"
 
 
 def round_up(value: float) -> int:

@@ -20,8 +20,10 @@ from tqm_gym.analysis.bench.suite import (
     Setting,
 )
 from tqm_gym.base.errors import require_extra
+from tqm_gym.base.integrity import ROUNDING, checking, entry, within
 from tqm_gym.base.limits import one_of, whole
 from tqm_gym.base.storage import PathLike, load_json, make_folder, save_json
+from tqm_gym.game.checks import numbers
 from tqm_gym.game.play import curve_rounds
 
 MAX_WORKERS = 4096
@@ -51,7 +53,7 @@ def bench(
 
     store = make_folder(Path(out, "cells"))
     paths = [store / f"{cell.key(prints)}.json" for cell in cells]
-    outcomes = {i: load_json(path, "cell") for i, path in enumerate(paths) if path.exists()}
+    outcomes = {i: _load_cell(path, cells[i]) for i, path in enumerate(paths) if path.exists()}
     if missing := {i: cell for i, cell in enumerate(cells) if i not in outcomes}:
         finished = BACKENDS[backend](missing, workers)
         for i, outcome in tqdm(finished, "cells", total=len(cells), initial=len(outcomes)):
@@ -66,6 +68,14 @@ def bench(
     write_csv(results, Path(out, "results.csv"))
     write_html(results, Path(out, "report.html"))
     return results
+
+
+def _load_cell(path: Path, cell: Cell) -> dict[str, Any]:
+    stored, lengths = load_json(path, "cell"), {"errors": cell.episodes, "curve": CURVE_POINTS}
+    with checking(path, "delete it, and that cell is played again"):
+        for key, length in lengths.items():
+            within(key, numbers(key, entry(stored, key, list), (length,)), 0, 1 + ROUNDING)
+    return {key: stored[key] for key in lengths}
 
 
 def _summarise(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel, running_sum
+from tqm_gym.base.integrity import ROUNDING, require, within
 
 
 @kernel
@@ -67,3 +68,12 @@ class Bounds(NamedTuple):
     def band(self, t: int, margin: float = 0.0) -> tuple[Floats, Floats]:
         lower, upper = self.sums()
         return lower / t - margin, upper / t + margin
+
+    def check(self, t: int) -> None:
+        """After monotone answers, both bounds rise from 0 to `t`, the upper one first."""
+        slack = ROUNDING * t
+        for steps in self:
+            within("a step of the bounds", steps, 0, t + slack)
+            require(abs(steps.sum() - t) <= slack, "the bounds do not add up to its rounds")
+        lower, upper = self.sums()
+        require((lower <= upper + slack).all(), "a lower bound is above its upper bound")

@@ -2,7 +2,11 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from tqm_gym.base.compiled import Floats, Ints, kernel
+from tqm_gym.base.integrity import require
+from tqm_gym.estimators.parts.invariants import check_cdf
 from tqm_gym.estimators.parts.monotone_fit import MonotoneFit
 
 RECENCY = 0.3  # The latest round's share in `recent`.
@@ -63,3 +67,10 @@ class Guide(NamedTuple):
                 + recent * self.recent[i]
                 + (1 - uniform - recent) * self.fit.values[i]
             )
+
+    def check(self, answers: int) -> None:
+        self.fit.check(answers)
+        check_cdf("the guide's recent part", self.recent)
+        check_cdf("the guide", self.values)
+        rises = np.diff(self.values, prepend=0, append=1)  # `between` divides by these.
+        require((rises > 0).all(), "the guide is not strictly increasing")

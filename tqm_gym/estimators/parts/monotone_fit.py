@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Shared, kernel
+from tqm_gym.estimators.parts.invariants import check_cdf, check_tallies
 
 
 @kernel
@@ -107,3 +108,8 @@ class MonotoneFit(NamedTuple):
     def estimate(self, t: int, out: Floats) -> None:
         for i in range(len(out)):
             out[i] = self.values[i]
+
+    def check(self, answers: int) -> None:
+        """`add` stops at either end only because every mean lies in [0, 1]."""
+        check_tallies(self.counts, self.sums, answers)
+        check_cdf("the monotone fit", self.values)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
+from tqm_gym.base.integrity import require, within
 
 # Odds past CARRY**2 or below its inverse move a factor of CARRY into an integer count. They are
 # still too lopsided for that to show, and a weight can recover from any depth as it should.
@@ -82,3 +83,11 @@ class WeightTree(NamedTuple):
                     left = out[start] / (1 + self.odds[node])
                     out[start], out[start + span // 2] = left, left * self.odds[node]
             span, first_node = span // 2, first_node * 2
+
+    def check(self, n: int) -> None:
+        """Odds of zero keep `find` from the leaves past `n`. This takes a stack of trees too."""
+        padding = WeightTree.uniform(n).odds == 0
+        require(not self.odds[..., padding].any(), "there is weight past the last threshold")
+        within("the tree of weights", self.odds[..., ~padding], CARRY**-2, CARRY**2)
+        lopsided = np.where(self.carries > 0, self.odds >= CARRY, self.odds <= 1 / CARRY)
+        require(lopsided[self.carries != 0].all(), "a weight has a carry that it cannot have")

@@ -24,7 +24,7 @@ def first_reaching(cumulative: Floats, goal: float) -> int:
     rest = cumulative[start:stop]
     for i in range(len(rest)):
         start += rest[i] < goal
-    return start
+    return min(start, len(cumulative) - 1)  # An index in range, whatever the floats are.
 
 
 @kernel

@@ -1,0 +1,165 @@
+"""A stored file with one field changed is refused, or else it is still safe to use.
+
+To cover another format, add a row to `FORMATS`: a function that makes or finds a sound file, and
+one that opens such a file, uses it, and asserts that the result is valid.
+"""
+
+import zipfile
+from functools import partial
+
+import damage
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import ROOT, RoundRobin, games, tell_all
+
+import tqm_gym
+from tqm_gym.adversaries.recorded import save_sequence
+from tqm_gym.analysis.bench.cells import Cell
+from tqm_gym.analysis.bench.run import _load_cell
+from tqm_gym.base.compiled import row
+
+STORED = ROOT / "tests/stored/v1"
+CHANGES_A_FIELD = 5
+N = 11  # Not a power of two, so that a tree of weights has padding.
+
+
+def saved_estimator(name, folder, waiting=True):
+    k = {"exp3-plus": 2, "naive": 2, "isotonic": 2}.get(name)
+    estimator = tqm_gym.make_estimator(name, N, k=k, horizon=12, seed=0)
+    tell_all(estimator, [3, 9, 0, 11, 3, 5])
+    if waiting:
+        estimator.query()
+    estimator.save(folder / "sound.npz")
+    return folder / "sound.npz"
+
+
+def use_estimator(path):
+    """The kernels run as plain Python, where a stray index raises and cannot crash."""
+    estimator = tqm_gym.load_estimator(path)
+    batch, estimate = estimator._batch, np.zeros(estimator.n)
+    state, stream, exchange = (row(part, 0) for part in (batch.state, batch.stream, batch.exchange))
+    for t, sample in enumerate([0, estimator.n, 4], batch.t):
+        if t > batch.t or not estimator._waiting:
+            with np.errstate(over="ignore"):  # The stream's word wraps around by design.
+                exchange.asked[0] = state.query(t, stream, exchange.queries)
+        queries = exchange.queries[: exchange.asked[0]]
+        assert 0 <= queries.min() <= queries.max() < estimator.n
+        state.update(t, queries, 1.0 * (sample <= queries))
+    state.estimate(t + 1, estimate)
+    assert -1e-6 <= estimate.min() <= estimate.max() <= 1 + 1e-6
+    assert not batch.has_band or np.isfinite(estimator.band()).all()
+
+
+def saved_functions(folder):
+    save_sequence(folder / "sound.json", np.tile([0.2, 0.5, 0.9], (4, 1)), 3)
+    return folder / "sound.json"
+
+
+def use_sequence(path):
+    recorded = tqm_gym.ADVERSARIES.find(path)
+    n = recorded.n or 32
+    moves = recorded(n, recorded.rounds).state.moves.array
+    assert 0 <= moves.min() <= moves.max() <= (n if moves.ndim == 1 else 1)
+
+
+def use_cell(path):
+    outcome = _load_cell(path, Cell(None, "mw", "uniform", episodes=4, seed=0))
+    assert (len(outcome["errors"]), len(outcome["curve"])) == (4, 16)
+    assert all(0 <= error <= 1 for error in outcome["errors"] + outcome["curve"])
+
+
+FORMATS = {
+    **{name: (partial(saved_estimator, name), use_estimator) for name in tqm_gym.ESTIMATORS},
+    "samples": (lambda folder: STORED / "attack/worst.json", use_sequence),
+    "functions": (saved_functions, use_sequence),
+    "cell": (lambda folder: STORED / "bench/cell.json", use_cell),
+}
+
+
+@pytest.mark.parametrize("name", FORMATS)
+def test_a_file_with_one_field_changed_is_refused_or_safe(name, tmp_path):
+    make, use = FORMATS[name]
+    sound = make(tmp_path)
+    use(sound)
+    changed = tmp_path / f"changed{sound.suffix}"
+
+    @settings(max_examples=CHANGES_A_FIELD)
+    @given(data=st.data())
+    def change(keys, value, data):
+        damage.rewrite(sound, changed, keys, data.draw(damage.changes(value), str(keys)))
+        try:
+            use(changed)
+        except tqm_gym.InputError as error:
+            assert str(changed) in str(error)
+            assert any(word in str(error) for word in ("damaged", "not a tqm-gym", "upgrade"))
+
+    for keys, value in damage.fields(sound).items():
+        change(keys, value)
+
+
+@pytest.mark.parametrize("name", tqm_gym.ESTIMATORS)
+def test_every_array_of_a_saved_estimator_has_its_range_checked(name, tmp_path):
+    sound, changed = saved_estimator(name, tmp_path, waiting=False), tmp_path / "changed.npz"
+    for keys, array in damage.fields(sound).items():
+        if isinstance(array, np.ndarray) and keys != ("stream.word",):  # Any word is a good one.
+            far = 1e300 if array.dtype.kind == "f" else 10**9
+            for value in far, -far:
+                damage.rewrite(sound, changed, keys, np.full_like(array, value))
+                with pytest.raises(tqm_gym.InputError, match="damaged"):
+                    tqm_gym.load_estimator(changed)
+
+
+@pytest.mark.parametrize(
+    ("name", "keys", "change", "fault"),
+    [
+        ("mw", ["state.planned"], np.flip, "out of order"),
+        ("mw", ["state.weights"], np.zeros_like, "every weight is zero"),
+        ("mw", ["state.weights"], np.float32, "holds float32 values"),
+        ("mw", ["state.bounds.lower_steps"], lambda a: np.sort(a)[:, ::-1], "above its upper"),
+        ("mw", ["state.extra"], lambda _: np.zeros(1), "does not belong"),
+        ("mw", ["exchange.queries"], np.flip, "unanswered queries"),
+        ("mw", [damage.HEADER, "rounds"], lambda t: t + 1, "do not add up"),
+        ("mw", [damage.HEADER, "arguments", "n"], lambda _: 2**24, "too small for n and k"),
+        ("mw", [damage.HEADER, "name"], lambda _: "mine", "not an estimator that can be saved"),
+        ("exp3", ["state.weights.odds"], np.ones_like, "past the last threshold"),
+        ("exp3", ["exchange.queries"], lambda q: (q + 1) % N, "unanswered queries"),
+        ("exp3-plus", ["state.drawn"], np.flip, "left its stratum"),
+        ("exp3-plus", ["state.cumulative"], lambda a: a / 2, "does not reach 1"),
+        ("exp3-plus", ["state.guide.values"], lambda a: a.round(), "strictly increasing"),
+        ("exp3-plus", ["exchange.asked"], lambda a: a - 1, "unanswered queries"),
+        ("isotonic", ["state.fit.counts"], lambda a: a * 2, "do not add up"),
+        ("isotonic", ["state.fit.values"], np.flip, "not monotone"),
+        ("naive", ["exchange.asked"], lambda a: a - 1, "must have 2 queries"),
+    ],
+)
+def test_values_in_range_must_still_fit_together(name, keys, change, fault, tmp_path, monkeypatch):
+    monkeypatch.setitem(tqm_gym.ESTIMATORS, "mine", RoundRobin)
+    path = saved_estimator(name, tmp_path)
+    damage.rewrite(path, path, keys, change(damage.fields(path).get(tuple(keys))))
+    with pytest.raises(tqm_gym.InputError, match=f"is damaged .*{fault}"):
+        tqm_gym.load_estimator(path)
+
+
+@pytest.mark.parametrize("name", tqm_gym.ESTIMATORS)
+@settings(max_examples=10)
+@given(games(max_n=20, max_rounds=300), st.integers(0, 30), st.booleans(), st.booleans())
+def test_a_sound_state_always_passes(name, game, spare, fractional, waiting):
+    (n, samples), rng = game, np.random.default_rng(spare)
+    k = 1 + spare + (n if name.startswith(("full", "sqrt", "bisect")) else 0)
+    estimator = tqm_gym.make_estimator(name, n, k=k, horizon=10 * (spare + 1), seed=0)
+    for sample in samples[1:]:
+        function = np.sort(rng.random(n)) if fractional else sample <= np.arange(n)
+        estimator.update(function[estimator.query()])
+    pending = estimator.query() if waiting else None
+    assert row(estimator._batch.state, 0).check(estimator.rounds, pending) is None
+
+
+@pytest.mark.parametrize("member", [b"not an array", b"\x93NUMPY\x01\x00\x04\x00{'a\n"])
+def test_an_archive_of_something_else_is_damaged(member, tmp_path):
+    path = saved_estimator("full", tmp_path)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("more.npy", member)
+    with pytest.raises(tqm_gym.InputError, match="damaged"):
+        tqm_gym.load_estimator(path)

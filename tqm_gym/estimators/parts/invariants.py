@@ -1,0 +1,35 @@
+"""What several estimators' states keep true, for their `check` of a state read from a file."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tqm_gym.base.compiled import Floats, Ints
+from tqm_gym.base.integrity import ROUNDING, require, within
+
+
+def check_pending(pending: Ints | None, expected: ArrayLike) -> None:
+    asked_these = pending is None or np.array_equal(pending, expected)
+    require(asked_these, "the unanswered queries are not those that its state asks")
+
+
+def check_count(pending: Ints | None, count: int) -> None:
+    require(pending is None or len(pending) == count, f"a round must have {count} queries")
+
+
+def check_plan(planned: Ints, n: int, pending: Ints | None) -> None:
+    within("the plan of queries", planned, 0, n - 1)
+    require((np.diff(planned) >= 0).all(), "the planned queries are out of order")
+    check_pending(pending, planned)
+
+
+def check_tallies(counts: Floats, sums: Floats, answers: int) -> None:
+    """Each threshold has a count of answers in [0, 1], and their sum."""
+    within("the count of answers", counts, 0, answers)
+    adds_up = (counts % 1 == 0).all() and counts.sum() == answers
+    require(adds_up, "the counts of answers do not add up to its rounds")
+    require(((sums >= 0) & (sums <= counts)).all(), "a mean answer is outside the range 0 to 1")
+
+
+def check_cdf(name: str, values: Floats) -> None:
+    within(name, values, -ROUNDING, 1 + ROUNDING)
+    require((np.diff(values) >= -ROUNDING).all(), f"{name} is not monotone")
