@@ -19,6 +19,9 @@ from tqm_gym.adversaries.recorded import save_sequence
 from tqm_gym.analysis.bench.cells import Cell
 from tqm_gym.analysis.bench.run import _load_cell
 from tqm_gym.base.compiled import row
+from tqm_gym.game.match import Match
+from tqm_gym.game.registry import resolve_estimator
+from tqm_gym.game.settings import Settings
 
 STORED = ROOT / "tests/stored/v1"
 CHANGES_A_FIELD = 5
@@ -116,6 +119,7 @@ def test_every_array_of_a_saved_estimator_has_its_range_checked(name, tmp_path):
     [
         ("mw", ["state.planned"], np.flip, "out of order"),
         ("mw", ["state.weights"], np.zeros_like, "every weight is zero"),
+        ("mw", ["state.weights"], lambda a: a * np.inf, "not finite"),
         ("mw", ["state.weights"], np.float32, "holds float32 values"),
         ("mw", ["state.bounds.lower_steps"], lambda a: np.sort(a)[:, ::-1], "above its upper"),
         ("mw", ["state.extra"], lambda _: np.zeros(1), "does not belong"),
@@ -154,6 +158,18 @@ def test_a_sound_state_always_passes(name, game, spare, fractional, waiting):
         estimator.update(function[estimator.query()])
     pending = estimator.query() if waiting else None
     assert row(estimator._batch.state, 0).check(estimator.rounds, pending) is None
+
+
+@pytest.mark.parametrize("name", tqm_gym.ESTIMATORS)
+def test_a_long_runs_extreme_weights_pass(name):
+    game = Settings(N, horizon=100)
+    match = Match(game, resolve_estimator(name, game), 1)
+    match.reset(np.ones((1, 3), np.uint64))
+    for sample in 3, N, 0, 8:
+        match.play(np.full((1, 20_001), sample))
+        assert row(match.estimator.state, 0).check(match.estimator.t, None) is None
+    if name == "noisy-search":
+        assert match.estimator.state.posteriors.carries.any()
 
 
 @pytest.mark.parametrize("member", [b"not an array", b"\x93NUMPY\x01\x00\x04\x00{'a\n"])

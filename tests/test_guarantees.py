@@ -37,6 +37,7 @@ def freedman(variance, jump, chance):
         ("exp3", {"epsilon": 0.5}, 1, 0.5, 3549, 0.75),  # 512 ln 1024 = 3548.9
         ("naive", {"epsilon": 0.5, "k": 4}, 4, 0.5, 27_682, 0.75),  # 3072 ln 8192 = 27681.5
         ("exp3-plus", {"horizon": 10**8}, 1, error_bound(1024, 1, 10**8), 10**8, 0.75),
+        ("exp3-plus", {"epsilon": 0.5}, 1, 0.5, 152_082, 0.75),
     ],
 )
 def test_states_the_documented_constants(name, options, k, epsilon, rounds, probability):
