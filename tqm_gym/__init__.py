@@ -4,6 +4,8 @@ Importing this package registers `TQM-Estimator-v0` and `TQM-Adversary-v0` with 
 names below are the public API; the subpackages behind them may change.
 """
 
+from typing import TYPE_CHECKING
+
 from tqm_gym.adversaries.hard import decode_theta
 from tqm_gym.analysis.attack import attack
 from tqm_gym.analysis.exact.best_response import exp3_best_response
@@ -17,10 +19,27 @@ from tqm_gym.game.ask_tell import Estimator, load_estimator, make_estimator
 from tqm_gym.game.play import Result, play
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS
 from tqm_gym.game.settings import Guarantee
-from tqm_gym.learning import make_sb3_vec_env, train
+from tqm_gym.learning import make_sb3_vec_env, require_training, train
 from tqm_gym.learning.recipe import Recipe
 from tqm_gym.moved import keep_old_paths
 from tqm_gym.policies import make_policy
+from tqm_gym.policies.wrappers import ActionFeatures
+
+# These import torch, so they load on first use, and `import *` leaves them out.
+if TYPE_CHECKING:
+    from tqm_gym.learning.network import SharedLstmPolicy as SharedLstmPolicy
+    from tqm_gym.learning.network import SharedPolicy as SharedPolicy
+    from tqm_gym.learning.network import SharedQPolicy as SharedQPolicy
+else:
+
+    def __getattr__(name: str) -> type:
+        if name not in ("SharedPolicy", "SharedLstmPolicy", "SharedQPolicy"):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        require_training()
+        from tqm_gym.learning import network
+
+        return getattr(network, name)
+
 
 keep_old_paths()
 
@@ -29,6 +48,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ADVERSARIES",
     "ESTIMATORS",
+    "ActionFeatures",
     "Estimator",
     "Guarantee",
     "InputError",

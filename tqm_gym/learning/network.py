@@ -1,7 +1,9 @@
 """SB3 policies that share their weights across thresholds, so one agent plays at any `n`."""
 
+import warnings
 from typing import Any
 
+import numpy as np
 import torch
 from gymnasium import spaces
 from sb3_contrib.common.recurrent.policies import RecurrentActorCriticPolicy
@@ -16,16 +18,21 @@ from tqm_gym.policies.features import FEATURES, action_features
 from tqm_gym.policies.network import Array, score_actions
 
 WIDTH = 32
+NORMALISED = "the shared policy needs unscaled observations: give VecNormalize norm_obs=False"
 
 
 def role_and_heads(observation_space: Any, action_space: Any) -> tuple[str, int]:
     """Tell the seat from the spaces: only the adversary has more actions than thresholds."""
     n = observation_space.shape[0] // len(AdversarySees)
-    if isinstance(action_space, spaces.MultiDiscrete):
-        return "estimator", len(action_space.nvec)
-    if isinstance(action_space, spaces.Discrete):
-        return ("adversary" if action_space.n > n else "estimator"), 1
-    raise InputError(f"the shared policy needs discrete actions, not {action_space}")
+    if not isinstance(action_space, spaces.Discrete | spaces.MultiDiscrete):
+        raise InputError(f"the shared policy needs discrete actions, not {action_space}")
+    choices = np.ravel(getattr(action_space, "nvec", getattr(action_space, "n", 0)))
+    if len(observation_space.shape) != 1 or choices[0] not in (n, n + 1):
+        raise InputError(
+            "the shared policy reads the env's own observations: leave out frame stacks and "
+            "ActionFeatures, and use SharedLstmPolicy for memory"
+        )
+    return ("adversary" if choices[0] > n else "estimator"), len(choices)
 
 
 class ActionFeatures(BaseFeaturesExtractor):
@@ -34,7 +41,10 @@ class ActionFeatures(BaseFeaturesExtractor):
         self.role = role
 
     def forward(self, observations: Tensor) -> Tensor:
-        features = action_features(self.role, observations.cpu().numpy())
+        views = observations.cpu().numpy()
+        if np.abs(views[0]).max() > 1:  # One row is enough to notice, and costs next to nothing.
+            warnings.warn(NORMALISED, stacklevel=1)
+        features = action_features(self.role, views)
         return torch.from_numpy(features).to(observations.device)
 
 
@@ -164,6 +174,8 @@ class DuellingHead(nn.Module):
 
 
 class SharedQPolicy(_SharedWeights, DQNPolicy):
+    """The same network for DQN, where the scores are action values."""
+
     def make_q_net(self) -> QNetwork:
         network: Any = super().make_q_net()
         network.q_net = DuellingHead(network.features_extractor.role, self.width)

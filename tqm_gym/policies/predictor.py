@@ -1,24 +1,104 @@
 """A user's own model in a seat."""
 
+import random
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from tqm_gym.base.compiled import Floats, Ints, Observation
+from tqm_gym.base.compiled import Floats, Ints, Keys, Observation
 from tqm_gym.base.errors import InputError
+from tqm_gym.envs.roles import Setup, read_moves
+from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
+from tqm_gym.game.settings import Settings
+from tqm_gym.policies.agent import Actor
+
+
+@contextmanager
+def global_generators_seeded(coin: float) -> Iterator[None]:
+    """Seed the generators that a model may draw from, and then give the caller's back."""
+    seed, torch = int(coin * 2**32), sys.modules.get("torch")
+    generators: list[tuple[Any, Any, Any]] = [
+        (random.getstate, random.setstate, random.seed),
+        (np.random.get_state, np.random.set_state, np.random.seed),
+    ]
+    if torch is not None:
+        generators.append(
+            (torch.get_rng_state, torch.set_rng_state, torch.default_generator.manual_seed)
+        )
+    saved = [(restore, read()) for read, restore, _ in generators]
+    try:
+        for _, _, reseed in generators:
+            reseed(seed)
+        yield
+    finally:
+        for restore, state in saved:
+            restore(state)
+
+
+@dataclass(frozen=True, eq=False)
+class _Share:
+    """One game's claim on a state whose layout only its model knows."""
+
+    state: Any
+    game: int
+    games: int
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """Lets anything with SB3's `predict` take a seat. It flips its own coins."""
+    """Lets anything with SB3's `predict` take a seat. It is asked about all games at once."""
 
     model: Any
 
     def act(self, views: Observation, memory: Any, coins: Floats) -> tuple[Ints, Any]:
-        starts = np.full(len(views), memory is None)
-        flat = views.reshape(len(views), -1)
-        actions, state = self.model.predict(flat, memory and memory[0], starts)
+        games = len(views)
+        state, starts = self._recall(memory), np.full(games, memory is None)
+        with global_generators_seeded(coins[0, 0]):
+            actions, state = self.model.predict(views.reshape(games, -1), state, starts)
         if np.size(actions) != coins.size:
             raise InputError(f"predict() gave {np.size(actions)} actions, not {coins.size}")
-        return np.reshape(actions, coins.shape), (state,)
+        shares = (
+            None if state is None else np.array([_Share(state, g, games) for g in range(games)])
+        )
+        return np.reshape(actions, coins.shape), (shares,)
+
+    @staticmethod
+    def _recall(memory: Any) -> Any:
+        if memory is None or memory[0] is None:
+            return None
+        (shares,) = memory
+        if [share.game for share in shares] != list(range(shares[0].games)):
+            raise InputError(
+                "this model's predict() keeps one state for all its games, so they cannot be "
+                "copied apart: pass the SB3 model itself, or write the player as a class"
+            )
+        return shares[0].state
+
+
+class FunctionAdversaries(AdversaryBatch):
+    """Plays an actor's continuous actions as the env does under `samples="cdf"`."""
+
+    def __init__(self, actor: Actor, strategy: Strategy, games: int) -> None:
+        super().__init__(strategy, games)
+        self.actor = actor
+        self.memory: Any = None
+
+    def reset(self, keys: Keys) -> None:
+        super().reset(keys)
+        self.memory = None
+
+    def move(self, t: int, rounds: int = 1, view: Observation | None = None) -> Moves:
+        assert view is not None
+        levels, self.memory = self.actor.act(view, self.memory, self.stream.draw(1))
+        setup = Setup("adversary", Settings(view.shape[-1]), samples="cdf")
+        return read_moves(setup, levels, (self.games,))
+
+
+def as_function_adversary(actor: Actor) -> Strategy:
+    batch = partial(FunctionAdversaries, actor)
+    return Strategy(None, adaptive=True, plays_functions=True, batch=batch)

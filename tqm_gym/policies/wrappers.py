@@ -1,0 +1,37 @@
+"""The action features as an observation, for any library's network."""
+
+from functools import partial
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium.wrappers import TransformObservation
+
+from tqm_gym.base.compiled import Observation
+from tqm_gym.base.errors import InputError
+from tqm_gym.envs.roles import Setup
+from tqm_gym.policies.features import action_features
+
+
+def _features(role: str, observation: Observation) -> Observation:
+    return action_features(role, observation[None])[0]
+
+
+class ActionFeatures(TransformObservation[Observation, Any, Observation]):
+    """Observe a table with a row for each sample or threshold that the agent can choose.
+
+    A row describes the game as seen from that choice, and means the same at any `n`. A network
+    that scores each row with the same weights therefore learns from all of them at once.
+    """
+
+    def __init__(self, env: gym.Env[Observation, Any]) -> None:
+        gym.utils.RecordConstructorArgs.__init__(self)
+        setup = getattr(env.unwrapped, "setup", None)
+        if not isinstance(setup, Setup) or env.observation_space != setup.observation_space():
+            raise InputError(
+                "ActionFeatures reads a tqm-gym env's own observations: wrap what gym.make "
+                "returns, before any wrapper that changes them"
+            )
+        features = partial(_features, setup.role)
+        shape = features(np.zeros(env.observation_space.shape or (), np.float32)).shape
+        super().__init__(env, features, gym.spaces.Box(-np.inf, np.inf, shape, np.float32))
