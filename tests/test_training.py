@@ -53,7 +53,10 @@ def test_each_algorithm_trains_an_agent_for_any_size(algo, role, tmp_path):
 
 @pytest.mark.parametrize(
     ("algo", "role", "k"),
-    [*((algo, "adversary", 1) for algo in ALGORITHMS), ("ppo", "estimator", 3)],
+    [
+        *((algo, "adversary", 1) for algo in ALGORITHMS if algo != "fast-ppo"),
+        ("ppo", "estimator", 3),
+    ],
 )
 def test_plain_arrays_act_as_the_torch_model_does(algo, role, k, tmp_path):
     env_id, game = ADVERSARY_ENV if role == "adversary" else ESTIMATOR_ENV, {"k": k, "horizon": 40}
@@ -156,7 +159,7 @@ def test_a_bad_run_is_refused_before_it_leaves_a_folder(flags, message, refusal,
 
 
 def test_a_pickle_loads_only_on_request(tmp_path):
-    model = build_model(TINY, tqm_gym.make_sb3_vec_env(ADVERSARY_ENV, 2), 0)
+    model = build_model(replace(TINY, algo="ppo"), tqm_gym.make_sb3_vec_env(ADVERSARY_ENV, 2), 0)
     model.save(tmp_path / "model.zip")
     with pytest.raises(ValueError, match="allow_pickle"):
         tqm_gym.play("mw", tmp_path / "model.zip")

@@ -1,6 +1,7 @@
 """The scripted adversaries, one strategy a file."""
 
 from tqm_gym.adversaries import (
+    commit,
     constant,
     drift,
     greedy,
@@ -8,6 +9,7 @@ from tqm_gym.adversaries import (
     market,
     mixed,
     pigeonhole,
+    planner,
     recorded,
     switch,
     uniform,
@@ -24,7 +26,9 @@ ADVERSARIES.update(
     hard=hard.hard,
     pigeonhole=pigeonhole.pigeonhole,
     market=market.market,
+    commit=commit.commit,
 )
 ADVERSARIES.loaders.append(recorded.find_recording)
 
 SCRIPTED = tuple(ADVERSARIES)  # Fixed here, so that what users register does not join it.
+ADVERSARIES["planner"] = planner.planner  # It simulates, so it costs far more than a script.

@@ -14,7 +14,18 @@ from tqm_gym.learning.recipe import ALGORITHMS, DEFAULT_OPPONENTS, Recipe
 from tqm_gym.policies.zoo import RECIPE, shipped_folders
 
 EXAMPLE = "--opponent exp3 --timesteps 2000000 --out runs/against-exp3"
-FLAGS = "role", "opponent", "opponent_kwargs", "algo", "n", "k", "horizon", "timesteps", "seed"
+FLAGS = (
+    "role",
+    "opponent",
+    "opponent_kwargs",
+    "algo",
+    "n",
+    "k",
+    "horizon",
+    "timesteps",
+    "seed",
+    "start",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,9 +34,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--opponent", metavar="NAME", help=f"{arguments.PLAYER} (default: mw or mixed)"
     )
     arguments.add_options(parser, "opponent")
-    parser.add_argument("--algo", choices=ALGORITHMS, help="learning algorithm (default: ppo)")
+    parser.add_argument(
+        "--algo", choices=ALGORITHMS, help=f"learning algorithm (default: {Recipe.algo})"
+    )
     arguments.add_game(parser)
-    parser.add_argument("--timesteps", type=int, help=f"steps in all (default: {Recipe.timesteps})")
+    parser.add_argument(
+        "--timesteps", type=int, help="steps in all (default: about a minute's worth)"
+    )
+    parser.add_argument("--start", metavar="NAME", help="an adversary for the learner to begin as")
     parser.add_argument("--recipe", help="start from a recipe.toml, or a shipped agent's by name")
     parser.add_argument("--out", metavar="DIR", type=Path, help="default: a new folder in runs/")
     parser.add_argument("--resume", action="store_true", help="carry on from the latest checkpoint")

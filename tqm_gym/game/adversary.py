@@ -49,6 +49,9 @@ class AdversaryBatch:
         if hasattr(self.state, "begin"):
             self._begin()
 
+    def watch(self, estimator: Any) -> None:
+        """Hook: receive the batch of estimators that these games are played against."""
+
     def move(self, t: int, rounds: int = 1, view: Observation | None = None) -> Moves:
         """Return the moves of the next `rounds` rounds: one, given a `view`, if adaptive."""
         samples = np.empty((self.games, rounds), np.int64)
@@ -72,6 +75,7 @@ class Strategy:
     state: Any
     adaptive: bool = False
     plays_functions: bool = False
+    unmasks: bool = False  # Whether it works out query chances that the estimator hides.
     batch: Callable[["Strategy", int], AdversaryBatch] = AdversaryBatch
 
     def start(self, games: int) -> AdversaryBatch:

@@ -16,6 +16,7 @@ It may also have two methods in NumPy:
   are known to be finite and of the right types and shapes, and the queries to be in range.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -23,7 +24,7 @@ from typing import Any
 
 import numpy as np
 
-from tqm_gym.base.compiled import Floats, Ints, Keys, bind, kernel, refill, row, stack
+from tqm_gym.base.compiled import Floats, Ints, Keys, bind, kernel, named_arrays, refill, row, stack
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.limits import fraction
 from tqm_gym.base.randomness import Stream
@@ -73,7 +74,7 @@ class EstimatorBatch:
 
     def __init__(self, algorithm: "Algorithm", games: int) -> None:
         self.algorithm = algorithm
-        self.state = stack(algorithm.state, games)
+        self.state = stack(copy.deepcopy(algorithm.state), games)  # Its own scratch space.
         self.stream = Stream.blank(games)
         self.exchange = stack(Exchange.empty(algorithm.k), games)
         self.estimates = np.zeros((games, algorithm.n))
@@ -91,6 +92,20 @@ class EstimatorBatch:
         refill(twin.state, row(self.state, games))
         twin.stream.word[:], twin.t = self.stream.word[games], self.t
         return twin
+
+    def imagine(self, source: "EstimatorBatch", games: Ints, keys: Keys) -> None:
+        """Become copies of these games of `source` that flip the coins of `keys`. The coins of
+        `source` are never read."""
+        for part in "state", "exchange":
+            pairs = named_arrays(getattr(source, part)), named_arrays(getattr(self, part))
+            for (_, theirs), (_, ours) in zip(*pairs, strict=True):
+                theirs.take(games, axis=0, out=ours, mode="clip")  # The default mode buffers.
+        self.stream.seed(keys)
+        self.t = source.t
+
+    def exact_chances(self) -> Floats | None:
+        """Hook: work out the query chances that `reveal` keeps to itself, if that can be done."""
+        return None
 
     def before_query(self) -> None:
         """Hook: put the coming queries in the state."""
@@ -162,6 +177,7 @@ class Algorithm:
     deterministic: bool = False
     noise_allowed: float = 0.0  # How far answers may be off under the guarantee and the band.
     excess_noise: float = 0.0  # How much further they are off in this game.
+    unmasking: str | None = None  # How the adversary learns hidden query chances: see chances.py.
     batch: Callable[["Algorithm", int], EstimatorBatch] = EstimatorBatch
     name: str = "estimator"
     arguments: dict[str, Any] = field(default_factory=dict)  # What makes it again from `name`.

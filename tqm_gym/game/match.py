@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Keys, Observation, bind, kernel, refill, row, stack
-from tqm_gym.base.randomness import ESTIMATOR, NOISE, Stream
+from tqm_gym.base.randomness import ADVERSARY, ESTIMATOR, NOISE, Stream
 from tqm_gym.game.adversary import AdversaryBatch, Moves
+from tqm_gym.game.chances import Chances
 from tqm_gym.game.checks import check_budget
 from tqm_gym.game.estimator import Algorithm, ask, tell
 from tqm_gym.game.referee import Exchange, Referee
@@ -96,12 +97,15 @@ class Match:
         self.tables = Table(
             seat.state, seat.stream, seat.exchange, seat.estimates, self.referee, self.horizon
         )
+        self._chances = Chances(seat) if algorithm.unmasking else None
         self._play = MoveLoops(_play_all, self.tables)
 
     def reset(self, keys: Keys) -> None:
         self.estimator.reset(keys[:, ESTIMATOR])
         refill(self.referee, self._fresh_referee)
         self.referee.stream.seed(keys[:, NOISE])
+        if self._chances:
+            self._chances.reset(keys[:, ADVERSARY])
 
     def next_moves(self, adversary: AdversaryBatch, rounds: int) -> Moves:
         """Ask `adversary` for its next moves: at most `rounds`, and one if it is adaptive."""
@@ -130,6 +134,8 @@ class Match:
         views = blank_view("adversary", self.games, self.n)
         self.estimator.before_estimate()
         self._review(self.estimator.t, views)
+        if self._chances:
+            self._chances.fill(views)
         return views
 
     @cached_property

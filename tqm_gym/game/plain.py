@@ -2,7 +2,8 @@
 
 import copy
 import random
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,15 +17,29 @@ from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import check_budget, integers, monotone, numbers, reals
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.settings import Guarantee, Settings
+from tqm_gym.game.snapshot import Snapshot
 from tqm_gym.game.views import by_name
 
 NewPlayer = Callable[[int], Any]  # From an episode's seed to its player.
 
 
+class CopyError(InputError):
+    """A player cannot be copied, or its copies would know its coins."""
+
+
+@contextmanager
+def copying(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise CopyError(f'"{name}" cannot be copied: {type(error).__name__}: {error}') from error
+
+
 def reseeded_copy(player: Any, seed: int) -> Any:
     """Copy an instance for one episode. Without new generators, every episode would flip the
     same coins, and an adversary could learn them."""
-    player = copy.deepcopy(player)
+    with copying(type(player).__name__):
+        player = copy.deepcopy(player)
     for offset, (name, value) in enumerate(list(getattr(player, "__dict__", {}).items())):
         if isinstance(value, np.random.Generator):
             vars(player)[name] = np.random.default_rng([seed, offset])
@@ -87,8 +102,20 @@ class PlainEstimators(EstimatorBatch):
     def branch(self, games: Ints) -> EstimatorBatch:
         twin = super().branch(games)
         assert isinstance(twin, PlainEstimators)
-        twin.players = [copy.deepcopy(self.players[game]) for game in games]
+        with copying(self.algorithm.name):
+            twin.players = [copy.deepcopy(self.players[game]) for game in games]
         return twin
+
+    def imagine(self, source: EstimatorBatch, games: Ints, keys: Keys) -> None:
+        assert isinstance(source, PlainEstimators)
+        super().imagine(source, games, keys)
+        originals, firsts = np.unique(games, return_index=True)
+        with copying(self.algorithm.name):
+            snapshots = {
+                game: Snapshot(source.players[game], key)
+                for game, key in zip(originals.tolist(), keys[firsts].tolist(), strict=True)
+            }
+            self.players = [snapshots[game].copy() for game in games.tolist()]
 
     def before_query(self) -> None:
         for game, player in enumerate(self.players):

@@ -10,6 +10,7 @@ from tqm_gym.base.compiled import Floats, Keys
 from tqm_gym.base.limits import MAX_CELLS, check_batch, fraction, whole
 from tqm_gym.base.randomness import ADVERSARY, Purpose, draw_keys, key_source
 from tqm_gym.game.adversary import Moves, Strategy
+from tqm_gym.game.chances import unmasked
 from tqm_gym.game.checks import has_fractions
 from tqm_gym.game.match import Match
 from tqm_gym.game.plain import step_functions
@@ -94,6 +95,8 @@ def play(
     rounds = settings.horizon or algorithm.guarantee.rounds or DEFAULT_HORIZON
     settings = replace(settings, k=algorithm.k, horizon=rounds)
     strategy = resolve_adversary(adversary, settings, adversary_kwargs, algorithm)
+    if strategy.unmasks:
+        algorithm = unmasked(algorithm, rounds)
     if record:
         check_batch("episodes", episodes, rounds * (settings.n if strategy.plays_functions else 1))
 
@@ -123,6 +126,7 @@ def _play_batch(
     adversary = strategy.start(len(keys))
     match.reset(keys)
     adversary.reset(keys[:, ADVERSARY])
+    adversary.watch(match.estimator)
     played, errors, covered = [], [], True
     samples_only = match.estimator.algorithm.guarantee.samples_only
     for stop in curve_rounds(match.horizon, max(curve, 1)):

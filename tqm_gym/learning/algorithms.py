@@ -11,17 +11,22 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 from stable_baselines3.common.vec_env.base_vec_env import VecEnvStepReturn
 
 from tqm_gym.base.errors import InputError
+from tqm_gym.learning.defaults import FAST, FAST_ROLLOUT, MAX_ROLLOUT_FLOATS, is_compiled, misfit
+from tqm_gym.learning.fast_ppo import FastPolicy, FastPPO
 from tqm_gym.learning.network import SharedLstmPolicy, SharedPolicy, SharedQPolicy
 from tqm_gym.learning.recipe import Recipe
 
-MAX_ROLLOUT_FLOATS = 2**30
+EPOCH_STEPS = 3_000_000
 
 # Episodes are finite and only their total counts, so nothing is discounted.
 _PPO = {"learning_rate": 3e-3, "gamma": 1.0, "gae_lambda": 0.9, "ent_coef": 0.01, "n_epochs": 3}
 _PPO |= {"n_steps": 256, "batch_size": 256}
+_FAST = {"learning_rate": 3e-3, "gamma": 1.0, "gae_lambda": 0.85, "ent_coef": 0.003, "vf_coef": 3.0}
+_FAST |= {"n_steps": FAST_ROLLOUT, "batch_size": 512, "max_grad_norm": 10, "stats_window_size": 512}
 _DQN = {"learning_rate": 1e-3, "gamma": 0.98, "batch_size": 128, "buffer_size": 100_000}
 _DQN |= {"train_freq": 1, "target_update_interval": 2000, "exploration_fraction": 0.3}
 DEFAULTS: dict[str, tuple[Any, Any, dict[str, Any]]] = {
+    FAST: (FastPPO, FastPolicy, _FAST),
     "ppo": (PPO, SharedPolicy, _PPO),
     "recurrent-ppo": (RecurrentPPO, SharedLstmPolicy, _PPO),
     "a2c": (A2C, SharedPolicy, {"learning_rate": 1e-3, "gamma": 1.0, "n_steps": 8}),
@@ -45,8 +50,16 @@ class ScaledRewards(VecEnvWrapper):
         return observations, rewards * self.factor, ended, infos
 
 
-def build_model(recipe: Recipe, env: VecEnv, seed: int) -> BaseAlgorithm:
+def build_model(recipe: Recipe, env: VecEnv, seed: int, *more_envs: VecEnv) -> BaseAlgorithm:
+    """Only `fast-ppo` takes `more_envs`, for its other threads."""
     algorithm, policy, defaults = DEFAULTS[recipe.algo]
+    scaled = [ScaledRewards(one, recipe.horizon) for one in (env, *more_envs)]
+    if recipe.algo == FAST:
+        if reason := misfit(recipe, recipe.width, recipe.num_envs):
+            raise InputError(f"{FAST} {reason}: use --algo ppo")
+        # A short run has time to spare, so it learns more from each step.
+        epochs = min(max(round(EPOCH_STEPS / recipe.timesteps), 1), 4)
+        defaults = defaults | {"n_epochs": epochs, "threaded": is_compiled(recipe)}
     options = defaults | recipe.hyperparameters
     for name, value in recipe.hyperparameters.items():
         if isinstance(value, str):  # SB3 would notice only in the middle of training.
@@ -61,7 +74,7 @@ def build_model(recipe: Recipe, env: VecEnv, seed: int) -> BaseAlgorithm:
     try:
         return algorithm(
             policy,
-            ScaledRewards(env, recipe.horizon),
+            scaled if recipe.algo == FAST else scaled[0],
             learning_rate=LinearSchedule(rate, rate / 20, 1.0),
             policy_kwargs={"width": recipe.width},
             seed=seed,

@@ -1,14 +1,17 @@
 """Judging a finished run beside the analytic players, on episodes that training never saw."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from tqm_gym.adversaries import SCRIPTED
+from tqm_gym.base.threads import side_by_side
 from tqm_gym.envs.plots import new_plot, plot_result, save_plot
 from tqm_gym.envs.rendering import ESTIMATE, QUERY, SAMPLE, TRUTH
+from tqm_gym.learning.defaults import is_compiled
 from tqm_gym.learning.recipe import Recipe
 from tqm_gym.learning.run_folder import Progress
 
@@ -17,17 +20,16 @@ RIVAL_ESTIMATORS = "isotonic", "exp3", "exp3-plus"
 EPISODES_PER_VALIDATION_EPISODE = 4
 
 
-def evaluate(recipe: Recipe, opponent: Any, folder: Path) -> dict[str, Any]:
+def evaluate(recipe: Recipe, opponent: Any, folder: Path, with_rivals: bool) -> dict[str, Any]:
     """Score the best checkpoint and its rivals on the same seeds, and plot one of its games."""
-    episodes = EPISODES_PER_VALIDATION_EPISODE * recipe.validation_episodes
+    episodes = recipe.validation_episodes * (EPISODES_PER_VALIDATION_EPISODE if with_rivals else 1)
     rivals: Sequence[str] = SCRIPTED
     if recipe.role == "estimator":
         rivals = (*RIVAL_ESTIMATORS, "mw") if (recipe.k or 1) > 1 else RIVAL_ESTIMATORS
-    players = {LEARNED: folder.resolve(), **{name: name for name in rivals}}
-    results = {
-        name: recipe.play(player, opponent, episodes, recipe.seed)
-        for name, player in players.items()
-    }
+    players = {LEARNED: folder.resolve(), **{name: name for name in rivals if with_rivals}}
+    play = partial(recipe.play, opponent=opponent, episodes=episodes, seed=recipe.seed)
+    played = side_by_side(play, players.values(), is_compiled(recipe))
+    results = dict(zip(players, played, strict=True))
     learned = results[LEARNED]
     plot_result(learned, f"learned {recipe.role} vs {recipe.opponent_name}", folder / "cdf.png")
     return {
@@ -51,8 +53,9 @@ def plot_curve(recipe: Recipe, progress: Progress, evaluation: dict[str, Any], p
     for name, (points, colour) in curves.items():
         axes.plot(*np.reshape(points, (-1, 2)).T, "o-", ms=3, color=colour, label=name)
     rivals = {name: e["mean"] for name, e in evaluation["errors"].items() if name != LEARNED}
-    best = (max if recipe.role == "adversary" else min)(rivals, key=rivals.__getitem__)
-    axes.axhline(rivals[best], color=TRUTH, ls=":", label=f"best rival: {best}")
+    if rivals:
+        best = (max if recipe.role == "adversary" else min)(rivals, key=rivals.__getitem__)
+        axes.axhline(rivals[best], color=TRUTH, ls=":", label=f"best rival: {best}")
     if evaluation["bound"] is not None and evaluation["bound"] < 0.5:
         axes.axhline(evaluation["bound"], color=SAMPLE, ls="--", label="guarantee")
     axes.set(xlabel="training steps", ylabel="KS error", ylim=(0, None))

@@ -1,6 +1,7 @@
 """Everything it takes to repeat a training run, and its file, `recipe.toml`."""
 
 import tomllib
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any
@@ -12,34 +13,52 @@ from tqm_gym.data import Recording, bin_column, read_column
 from tqm_gym.game.play import Result, play
 from tqm_gym.game.registry import label
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
+from tqm_gym.learning.defaults import (
+    FAST,
+    FAST_SIZES,
+    Default,
+    DefaultName,
+    defaults_for,
+    is_default,
+    plain,
+)
 
-ALGORITHMS = ("ppo", "a2c", "dqn", "recurrent-ppo")
+ALGORITHMS = (FAST, "ppo", "a2c", "dqn", "recurrent-ppo")
 DEFAULT_OPPONENTS = {"adversary": "mw", "estimator": "mixed"}
 SPLITS = {"training": (0.0, 0.6), "validation": (0.6, 0.8), "evaluation": (0.8, 1.0)}
 BINNING = ("low", "high", "scale")
 MAX_TIMESTEPS = 10**12
+VERSION_1_DEFAULTS: dict[str, Any] = {"algo": "ppo"}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """`data` holds the arguments of `load_csv`; `hyperparameters` those of the SB3 algorithm."""
+    """`data` holds the arguments of `load_csv`; `hyperparameters` those of the SB3 algorithm.
+
+    The defaults of `algo` and of the run's sizes follow from the rest, as `defaults.py` says. With
+    `start`, an adversary begins as that player, whose options are `start_kwargs`: it takes the
+    weights of an agent like itself, and imitates anyone else for `imitation` steps.
+    """
 
     role: str = "adversary"
     opponent: Any = None
-    algo: str = "ppo"
+    algo: str = DefaultName(FAST)
     n: int = DEFAULT_N
     k: int | None = None
     horizon: int = DEFAULT_HORIZON
     readout: str = "isotonic"
-    timesteps: int = 400_000
+    timesteps: int = Default(FAST_SIZES["timesteps"])
     seed: int = 0
-    num_envs: int = 32
-    width: int = 32
-    checkpoints: int = 20
-    validation_episodes: int = 64
+    num_envs: int = Default(FAST_SIZES["num_envs"])
+    width: int = Default(FAST_SIZES["width"])
+    checkpoints: int = Default(FAST_SIZES["checkpoints"])
+    validation_episodes: int = Default(FAST_SIZES["validation_episodes"])
     opponent_kwargs: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] = field(default_factory=dict)
     hyperparameters: dict[str, Any] = field(default_factory=dict)
+    start: Any = None
+    start_kwargs: dict[str, Any] = field(default_factory=dict)
+    imitation: int = 200_000
 
     def __post_init__(self) -> None:
         one_of("role", self.role, DEFAULT_OPPONENTS)
@@ -47,10 +66,14 @@ class Recipe:
         one_of("readout", self.readout, ("isotonic", "bounds"))
         Settings(self.n, self.k, whole("horizon", self.horizon, 1, MAX_HORIZON))
         whole("timesteps", self.timesteps, 1, MAX_TIMESTEPS)
+        whole("imitation", self.imitation, 1, MAX_TIMESTEPS)
         whole("seed", self.seed, 0, 2**63 - 1)
         whole("width", self.width, 1, 4096)
         for name in "num_envs", "checkpoints", "validation_episodes":
             whole(name, getattr(self, name), 1, MAX_BATCH)
+        for name in "opponent_kwargs", "data", "hyperparameters", "start_kwargs":
+            if not isinstance(getattr(self, name) or {}, Mapping):
+                raise InputError(f"{name} must be a table of names and values")
         if self.data and (self.role != "estimator" or self.opponent is not None):
             raise InputError(
                 "--data is the estimator's opponent: use --role estimator, no --opponent"
@@ -59,6 +82,10 @@ class Recipe:
             object.__setattr__(self, "opponent", DEFAULT_OPPONENTS[self.role])
         if self.algo == "dqn" and self.role == "estimator" and (self.k or 1) > 1:
             raise InputError(f"dqn picks one action, so it cannot make k={self.k} queries: use ppo")
+        for name, value in defaults_for(self).items():
+            object.__setattr__(self, name, value)
+        if self.start is not None and (self.role, self.algo) != ("adversary", FAST):
+            raise InputError(f"only an adversary that {FAST} trains can start from another player")
 
     @property
     def opponent_name(self) -> str:
@@ -99,7 +126,16 @@ class Recipe:
 
     def named(self) -> "Recipe":
         """Return the recipe as its file holds it, where an opponent is only a name."""
-        return replace(self, opponent=None if self.data else self.opponent_name)
+        settled = {name: plain(getattr(self, name)) for name in ("algo", *FAST_SIZES)}
+        opponent, start = None if self.data else self.opponent_name, self.start
+        return replace(
+            self, **settled, opponent=opponent, start=None if start is None else label(start)
+        )
+
+    def resuming(self, stored: "Recipe") -> "Recipe":
+        """Return the recipe with the `stored` run's values where it was left to a default."""
+        left = [name for name in ("algo", *FAST_SIZES) if is_default(getattr(self, name))]
+        return replace(self, **{name: getattr(stored, name) for name in left})
 
     def to_toml(self) -> str:
         import tomli_w  # Part of the train extra, as is everything that writes a recipe.
@@ -107,6 +143,8 @@ class Recipe:
         settings = {
             key: value for key, value in asdict(self.named()).items() if value not in (None, {})
         }
+        if self.start is None:
+            del settings["imitation"]
         return tomli_w.dumps(stamped("recipe", settings))
 
     @classmethod
@@ -118,4 +156,4 @@ class Recipe:
         settings = {k: v for k, v in check_stamp(path, "recipe", record).items() if k not in STAMP}
         for key in settings:
             one_of(f"setting in {path},", key, [known.name for known in fields(cls)])
-        return cls(**settings)
+        return cls(**(VERSION_1_DEFAULTS if record["version"] == 1 else {}) | settings)

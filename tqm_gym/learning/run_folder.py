@@ -64,11 +64,12 @@ class RunFolder:
         if self.path.is_dir() and any(entry.name != LOCK for entry in self.path.iterdir()):
             raise InputError(f"{self.path} is not empty: pass --resume, or choose another --out")
 
-    def check_same(self, recipe: Recipe) -> None:
+    def resumed(self, recipe: Recipe) -> Recipe:
         """A resumed run may move its end, and must otherwise stay the run that it was."""
         if not (self.path / RECIPE).is_file():
             raise InputError(f"there is no run to resume in {self.path}")
-        stored = asdict(Recipe.load(self.path / RECIPE))
+        earlier = Recipe.load(self.path / RECIPE)
+        recipe, stored = recipe.resuming(earlier), asdict(earlier)
         for name, value in asdict(recipe.named()).items():
             if name != "timesteps" and value != stored[name]:
                 raise InputError(
@@ -78,6 +79,10 @@ class RunFolder:
         done = min(load_json(card, "card")["steps"], stored["timesteps"]) if card.exists() else 0
         if recipe.timesteps < done:
             raise InputError(f"{self.path} has had {done:,} steps, and --timesteps counts them all")
+        return recipe
+
+    def has_checkpoint(self) -> bool:
+        return (self.path / LATEST).exists()
 
     def write_recipe(self, recipe: Recipe) -> None:
         write_atomically(self.path / RECIPE, recipe.to_toml())
@@ -99,7 +104,7 @@ class RunFolder:
 
     def restore_latest(self, model: BaseAlgorithm) -> Progress:
         """Load the latest checkpoint. A run killed before its first one starts from step 0."""
-        if not (self.path / LATEST).exists():
+        if not self.has_checkpoint():
             return Progress()
         header, arrays = load_arrays(self.path / LATEST, "checkpoint")
         weights: dict[str, torch.Tensor] = {}

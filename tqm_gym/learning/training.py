@@ -6,18 +6,28 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
+import numpy as np
 import torch
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.logger import configure
+from stable_baselines3.common.vec_env import VecEnv
+from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from tqm_gym.base.randomness import Purpose, derive_seeds
+from tqm_gym.base.threads import side_by_side
 from tqm_gym.envs import ENV_IDS
+from tqm_gym.game.chances import unmasked
+from tqm_gym.game.registry import resolve_estimator
+from tqm_gym.game.settings import Settings
 from tqm_gym.learning import make_sb3_vec_env
 from tqm_gym.learning.algorithms import build_model
+from tqm_gym.learning.defaults import FAST, is_compiled
 from tqm_gym.learning.evaluation import evaluate, plot_curve
+from tqm_gym.learning.fast_ppo import SHARDS
 from tqm_gym.learning.recipe import Recipe
 from tqm_gym.learning.run_folder import Progress, RunFolder
+from tqm_gym.learning.start import start_from
 from tqm_gym.policies.agent import Agent
 
 
@@ -68,36 +78,58 @@ class Checkpoints(BaseCallback):
         recipe = self.recipe
         policy: Any = self.model.policy
         (seed,) = derive_seeds(recipe.seed, Purpose.VALIDATION, 1)
-        agent = Agent(recipe.role, policy.arrays(), True, recipe.k or 1, recipe.readout)
+        unmasks = recipe.role == "adversary"
+        agent = Agent(recipe.role, policy.arrays(), True, recipe.k or 1, recipe.readout, unmasks)
         # Action values are no probabilities, so DQN is only ever greedy.
         agents = [agent] if recipe.algo == "dqn" else [agent, replace(agent, greedy=False)]
         game = self.opponent, recipe.validation_episodes, seed
-        scores = [(recipe.play(one, *game).error.mean, one) for one in agents]
-        return max(scores, key=lambda score: self.sign * score[0])
+        errors = side_by_side(
+            lambda one: recipe.play(one, *game).error.mean, agents, is_compiled(recipe)
+        )
+        return max(zip(errors, agents, strict=True), key=lambda score: self.sign * score[0])
 
 
-def run(recipe: Recipe, out: Path, resume: bool, show_progress: bool) -> dict[str, Any]:
+def run(
+    recipe: Recipe, out: Path, resume: bool, show_progress: bool, rivals: bool = True
+) -> dict[str, Any]:
     folder = RunFolder(out)
     if resume:
-        folder.check_same(recipe)
+        recipe = folder.resumed(recipe)
     else:
         folder.check_free()
-    # The layers are too small for a second thread to help, and one thread repeats exactly.
+    # The layers are too small for a library's threads to help, and one thread repeats exactly.
     threads = torch.get_num_threads()
     torch.set_num_threads(1)
     try:
-        return _run(recipe, folder, resume, show_progress)
+        with threadpool_limits(1):
+            return _run(recipe, folder, resume, show_progress, rivals)
     finally:
         torch.set_num_threads(threads)
 
 
-def _run(recipe: Recipe, folder: RunFolder, resume: bool, show_progress: bool) -> dict[str, Any]:
+def _make_envs(recipe: Recipe, opponent: Any) -> list[VecEnv]:
+    game = recipe.game(opponent)
+    if recipe.role == "estimator":
+        game["readout"] = recipe.readout
+    else:
+        settings = Settings(recipe.n, recipe.k, recipe.horizon)
+        algorithm = resolve_estimator(opponent, settings, game.pop("estimator_kwargs"))
+        game["estimator"] = unmasked(algorithm, recipe.horizon)
+    shares = np.array_split(range(recipe.num_envs), SHARDS if recipe.algo == FAST else 1)
+    return [
+        make_sb3_vec_env(ENV_IDS[recipe.role], len(games), **game) for games in shares if len(games)
+    ]
+
+
+def _run(
+    recipe: Recipe, folder: RunFolder, resume: bool, show_progress: bool, rivals: bool
+) -> dict[str, Any]:
     # Whatever is wrong with the recipe shows here, before the folder is touched.
     opponents = recipe.opponents()
-    game = recipe.game(opponents["training"])
-    game |= {"readout": recipe.readout} if recipe.role == "estimator" else {}
-    env = make_sb3_vec_env(ENV_IDS[recipe.role], recipe.num_envs, **game)
-    model = build_model(recipe, env, _seed_at(recipe, 0))
+    env, *more_envs = _make_envs(recipe, opponents["training"])
+    model = build_model(recipe, env, _seed_at(recipe, 0), *more_envs)
+    if recipe.start is not None and not folder.has_checkpoint():
+        start_from(recipe, model)
 
     with folder.claim():
         if not resume:
@@ -124,7 +156,7 @@ def _run(recipe: Recipe, folder: RunFolder, resume: bool, show_progress: bool) -
             finally:
                 bar.close()
                 model.logger.close()
-        evaluation = evaluate(recipe, opponents["evaluation"], folder.path)
+        evaluation = evaluate(recipe, opponents["evaluation"], folder.path, rivals)
         plot_curve(recipe, progress, evaluation, folder.path / "curve.png")
         folder.write_card(recipe, progress, evaluation)
     return {"out": str(folder.path), "steps": progress.steps, **evaluation}

@@ -13,9 +13,10 @@ from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
 from tqm_gym.estimators.parts.readout import ReadoutBatch, readout_algorithm
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import integers
-from tqm_gym.game.estimator import Algorithm
+from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.policies.features import action_features
-from tqm_gym.policies.network import Array, ArrayNetwork, Memory
+from tqm_gym.policies.history import WITH_HISTORY, history_features
+from tqm_gym.policies.network import Array, ArrayNetwork
 
 
 class Actor(Protocol):
@@ -25,26 +26,46 @@ class Actor(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Agent:
-    """`greedy` says whether it takes its best action or samples one, as validation preferred."""
+    """`greedy` says whether it takes its best action or samples one, as validation preferred.
+    `unmasks` says that it trained on the query chances of estimators that hide them."""
 
     role: str
     weights: dict[str, Array]
     greedy: bool = False
     k: int = 1
     readout: str = "isotonic"
+    unmasks: bool = False
 
-    def act(
-        self, views: Observation, memory: Memory | None, coins: Floats
-    ) -> tuple[Ints, Memory | None]:
+    @property
+    def reads_history(self) -> bool:
+        return self.weights["local.weight"].shape[-1] == WITH_HISTORY
+
+    def _scores(self, views: Observation, memory: Any, heads: int) -> tuple[Array, Any]:
         network = ArrayNetwork(self.weights)
-        features = action_features(self.role, views)
-        scores, memory = network(features, memory or network.blank_memory(len(views)))
+        if self.reads_history:
+            features, kept = history_features(views, memory and memory[0])
+            scores, memory = network(features, None)[0], (kept,)
+        else:
+            features = action_features(self.role, views)
+            scores, memory = network(features, memory or network.blank_memory(len(views)))
         # One head for each query; with a larger budget than in training, the heads repeat.
-        scores = scores[:, :, np.arange(coins.shape[1]) % scores.shape[2]]
+        return scores[:, :, np.arange(heads) % scores.shape[2]], memory
+
+    def act(self, views: Observation, memory: Any, coins: Floats) -> tuple[Ints, Any]:
+        scores, memory = self._scores(views, memory, coins.shape[1])
         if self.greedy:
             return scores.argmax(axis=1), memory
         odds = np.exp(scores - scores.max(axis=1, keepdims=True)).cumsum(axis=1, dtype=np.float64)
         return (odds < coins[:, None] * odds[:, -1:]).sum(axis=1), memory
+
+    def chances(self, views: Observation, memory: Any, heads: int) -> Floats:
+        """Return the chance that some head takes each action."""
+        scores, _ = self._scores(views, memory, heads)
+        if self.greedy:
+            odds = np.arange(scores.shape[1])[:, None] == scores.argmax(axis=1, keepdims=True)
+        else:
+            odds = np.exp(scores - scores.max(axis=1, keepdims=True))
+        return 1 - np.prod(1 - odds / odds.sum(axis=1, keepdims=True), axis=2)
 
     def save(self, path: PathLike) -> None:
         header = asdict(self)
@@ -54,7 +75,14 @@ class Agent:
     def load(cls, path: PathLike) -> "Agent":
         header, weights = load_arrays(path, "agent")
         try:
-            agent = cls(header["role"], weights, header["greedy"], header["k"], header["readout"])
+            agent = cls(
+                header["role"],
+                weights,
+                header["greedy"],
+                header["k"],
+                header["readout"],
+                header.get("unmasks", False),
+            )
             agent.act(np.zeros((1, 6), np.float32), None, np.zeros((1, 1)))
         except (KeyError, ValueError) as error:
             raise InputError(f"{path} is damaged: its arrays do not fit ({error})") from error
@@ -96,12 +124,34 @@ class ActingEstimators(ReadoutBatch):
         super().reset(keys)
         self.seat.memory = None
 
+    def imagine(self, source: EstimatorBatch, games: Ints, keys: Keys) -> None:
+        assert isinstance(source, ActingEstimators)
+        super().imagine(source, games, keys)
+        self.seat.memory = _pick(source.seat.memory, games)
+
+    def exact_chances(self) -> Floats | None:
+        actor = self.seat.actor
+        if not isinstance(actor, Agent):
+            return None
+        return actor.chances(self.observe(), self.seat.memory, self.algorithm.k)
+
     def before_query(self) -> None:
         self.choose(self.seat.act(self.observe(), highest=self.algorithm.n - 1))
 
 
-def as_adversary(actor: Actor) -> Strategy:
-    return Strategy(None, adaptive=True, batch=partial(ActingAdversaries, actor))
+def _pick(memory: Any, games: Ints) -> Any:
+    """Copy these games out of an actor's memory: arrays by game, in tuples."""
+    if isinstance(memory, tuple):
+        return tuple(_pick(part, games) for part in memory)
+    return None if memory is None else memory[games]
+
+
+def as_adversary(actor: Actor, unmask: bool | None = None) -> Strategy:
+    """With `unmask`, it is shown the query chances even of an estimator that hides them."""
+    unmask = getattr(actor, "unmasks", False) if unmask is None else unmask
+    return Strategy(
+        None, adaptive=True, unmasks=bool(unmask), batch=partial(ActingAdversaries, actor)
+    )
 
 
 def as_estimator(actor: Actor, n: int, horizon: int, k: int | None = None) -> Algorithm:

@@ -1,11 +1,13 @@
 """What a network reads about each of its actions.
 
 Features are fixed functions of the observation that mean the same at any `n` and horizon. They
-carry information along the thresholds, so the network itself can treat every action alike.
+carry information along the thresholds, so the network itself can treat every action alike. An
+action's row describes the thresholds below it, then those above it, then the action itself.
 Stored weights depend on them: a change here needs a new format version.
 """
 
 from collections.abc import Callable
+from enum import IntEnum, auto
 from functools import cache
 
 import numpy as np
@@ -15,8 +17,78 @@ from tqm_gym.game.views import CHANNELS, NOT_ASKED, AdversarySees, EstimatorSees
 
 ERROR_SCALE = 4.0  # Errors of interest are about 1/4.
 LEAD_SCALE = 50.0  # A threshold whose error trails the largest by 1/50 counts half.
-ADVERSARY_SIDE, ESTIMATOR_SIDE = 18, 10
-FEATURES = {"adversary": 2 * ADVERSARY_SIDE + 3, "estimator": 2 * ESTIMATOR_SIDE + 10}
+
+
+class BesideSample(IntEnum):
+    """One side of a sample. The first group is about the nearest threshold there.
+
+    `OVER` and `UNDER` say how near a threshold is to being the worst over- or underestimate.
+    `GAP` reaches to the next likely query, `NEAR` fades with each query, and `SIDE` is all of it.
+    """
+
+    IS_EMPTY = 0
+    BANKED_ERROR = auto()
+    OVER = auto()
+    UNDER = auto()
+    WEIGHT = auto()
+    CHANCE = auto()
+    UNASKED = auto()
+    CDF = auto()
+
+    GAP_WEIGHT = auto()
+    GAP_TOP_WEIGHT = auto()
+    GAP_OVER = auto()
+    GAP_UNDER = auto()
+    NEAR_OVER = auto()
+    NEAR_UNDER = auto()
+    SIDE_WEIGHT = auto()
+    SIDE_CHANCE = auto()
+    SIDE_OVER = auto()
+    SIDE_UNDER = auto()
+
+
+class AtSample(IntEnum):
+    PROGRESS = 0
+    LARGEST_ERROR = auto()
+    POSITION = auto()
+
+
+class BesideQuery(IntEnum):
+    """One side of a query: at its neighbour, and as running means over 1/16 and 1/4 of the range.
+
+    A rise is the estimate's, and a residual is how far the mean answer lies from the estimate.
+    """
+
+    ROOT_OF_RISE = 0
+    RISE = auto()
+    NEAR_RISE = auto()
+    FAR_RISE = auto()
+    VISITS = auto()
+    NEAR_VISITS = auto()
+    FAR_VISITS = auto()
+    RESIDUAL = auto()
+    NEAR_RESIDUAL = auto()
+    FAR_RESIDUAL = auto()
+
+
+class AtQuery(IntEnum):
+    ESTIMATE = 0
+    SPREAD_OF_ANSWER = auto()
+    VISITS = auto()
+    RESIDUAL = auto()
+    JUST_ASKED = auto()
+    SURPRISE = auto()
+    WIDTH = auto()
+    NEVER_ASKED = auto()
+    PROGRESS = auto()
+    OFF_CENTRE = auto()
+
+
+ADVERSARY_SIDE, ESTIMATOR_SIDE = len(BesideSample), len(BesideQuery)
+FEATURES = {
+    "adversary": 2 * ADVERSARY_SIDE + len(AtSample),
+    "estimator": 2 * ESTIMATOR_SIDE + len(AtQuery),
+}
 
 
 @kernel
@@ -31,13 +103,11 @@ def _adversary_side(view: Observation, largest: float, step: int, out: Observati
         all_chance += chances[i]
         top_chance = max(top_chance, chances[i])
 
-    # `over` and `under` say how near a threshold is to being the worst over- or underestimate.
-    # "gap" reaches to the next likely query, "near" fades with each query, "side" is all of it.
     gap_weight = gap_top = gap_over = gap_under = near_over = near_under = 0.0
     side_weight = side_chance = side_over = side_under = 0.0
     edge = out[0 if step > 0 else n]
     edge[:] = 0.0
-    edge[0] = 1.0
+    edge[BesideSample.IS_EMPTY.value] = 1.0
     for walked in range(n):
         i = walked if step > 0 else n - 1 - walked
         banked = view[AdversarySees.ERROR.value, i] * progress
@@ -53,31 +123,51 @@ def _adversary_side(view: Observation, largest: float, step: int, out: Observati
         side_over, side_under = max(side_over, over), max(side_under, under)
 
         f = out[i + 1 if step > 0 else i]
-        f[0], f[1], f[2], f[3] = 0.0, ERROR_SCALE * banked, over, under
-        f[4], f[5], f[6], f[7] = weights[i], chances[i], unasked, view[AdversarySees.CDF.value, i]
-        f[8], f[9], f[10], f[11] = gap_weight, gap_top, gap_over, gap_under
-        f[12], f[13] = near_over, near_under
-        f[14], f[15], f[16], f[17] = side_weight, side_chance, side_over, side_under
+        f[BesideSample.IS_EMPTY.value] = 0.0
+        f[BesideSample.BANKED_ERROR.value] = ERROR_SCALE * banked
+        f[BesideSample.OVER.value] = over
+        f[BesideSample.UNDER.value] = under
+        f[BesideSample.WEIGHT.value] = weights[i]
+        f[BesideSample.CHANCE.value] = chances[i]
+        f[BesideSample.UNASKED.value] = unasked
+        f[BesideSample.CDF.value] = view[AdversarySees.CDF.value, i]
+        f[BesideSample.GAP_WEIGHT.value] = gap_weight
+        f[BesideSample.GAP_TOP_WEIGHT.value] = gap_top
+        f[BesideSample.GAP_OVER.value] = gap_over
+        f[BesideSample.GAP_UNDER.value] = gap_under
+        f[BesideSample.NEAR_OVER.value] = near_over
+        f[BesideSample.NEAR_UNDER.value] = near_under
+        f[BesideSample.SIDE_WEIGHT.value] = side_weight
+        f[BesideSample.SIDE_CHANCE.value] = side_chance
+        f[BesideSample.SIDE_OVER.value] = side_over
+        f[BesideSample.SIDE_UNDER.value] = side_under
+
+
+@kernel
+def describe_samples(view: Observation, out: Observation) -> None:
+    """Fill the first `FEATURES["adversary"]` columns of `out`, a row for each sample."""
+    n, progress, largest = view.shape[1], view[AdversarySees.PROGRESS.value, 0], 0.0
+    for i in range(n):
+        largest = max(largest, abs(view[AdversarySees.ERROR.value, i]) * progress)
+    _adversary_side(view, largest, 1, out[:, :ADVERSARY_SIDE])
+    _adversary_side(view, largest, -1, out[:, ADVERSARY_SIDE : 2 * ADVERSARY_SIDE])
+    for sample in range(n + 1):
+        f = out[sample, 2 * ADVERSARY_SIDE :]
+        f[AtSample.PROGRESS.value] = progress
+        f[AtSample.LARGEST_ERROR.value] = ERROR_SCALE * largest
+        f[AtSample.POSITION.value] = sample / n
 
 
 def _adversary_features(views: Observation, features: Observation) -> None:
     for game in range(len(views)):
-        view, out = views[game], features[game]
-        n, progress, largest = view.shape[1], view[AdversarySees.PROGRESS.value, 0], 0.0
-        for i in range(n):
-            largest = max(largest, abs(view[AdversarySees.ERROR.value, i]) * progress)
-        _adversary_side(view, largest, 1, out[:, :ADVERSARY_SIDE])
-        _adversary_side(view, largest, -1, out[:, ADVERSARY_SIDE:])
-        for sample in range(n + 1):
-            f = out[sample, 2 * ADVERSARY_SIDE :]
-            f[0], f[1], f[2] = progress, ERROR_SCALE * largest, sample / n
+        describe_samples(views[game], features[game])
 
 
 @kernel
 def _estimator_side(view: Observation, step: int, out: Observation) -> None:
     """Describe the thresholds below each query (`step=1`) or above it (`step=-1`)."""
     n, estimate = view.shape[1], view[EstimatorSees.ESTIMATE.value]
-    near, far = 16 / (16 + n), 4 / (4 + n)  # Running means over 1/16 and 1/4 of the range.
+    near, far = 16 / (16 + n), 4 / (4 + n)
     previous, visits, residual = (0.0 if step > 0 else 1.0), 0.5, 0.0
     near_rise = far_rise = near_residual = far_residual = 0.0
     near_visits = far_visits = 0.5
@@ -86,9 +176,16 @@ def _estimator_side(view: Observation, step: int, out: Observation) -> None:
         rise = abs(estimate[i] - previous)
         near_rise, far_rise = (1 - near) * near_rise + rise, (1 - far) * far_rise + rise
         f = out[i]
-        f[0], f[1], f[2], f[3] = np.sqrt(rise), rise, near_rise, far_rise
-        f[4], f[5], f[6] = 2 * visits - 1, 2 * near_visits - 1, 2 * far_visits - 1
-        f[7], f[8], f[9] = 2 * residual, 4 * near_residual, 8 * far_residual
+        f[BesideQuery.ROOT_OF_RISE.value] = np.sqrt(rise)
+        f[BesideQuery.RISE.value] = rise
+        f[BesideQuery.NEAR_RISE.value] = near_rise
+        f[BesideQuery.FAR_RISE.value] = far_rise
+        f[BesideQuery.VISITS.value] = 2 * visits - 1
+        f[BesideQuery.NEAR_VISITS.value] = 2 * near_visits - 1
+        f[BesideQuery.FAR_VISITS.value] = 2 * far_visits - 1
+        f[BesideQuery.RESIDUAL.value] = 2 * residual
+        f[BesideQuery.NEAR_RESIDUAL.value] = 4 * near_residual
+        f[BesideQuery.FAR_RESIDUAL.value] = 8 * far_residual
 
         previous, visits = estimate[i], view[EstimatorSees.VISITS.value, i]
         residual = 2 * visits * (view[EstimatorSees.MEAN_ANSWER.value, i] - estimate[i])
@@ -105,21 +202,22 @@ def _estimator_features(views: Observation, features: Observation) -> None:
         _estimator_side(view, -1, out[:, ESTIMATOR_SIDE:])
         n, progress = view.shape[1], view[EstimatorSees.PROGRESS.value, 0]
         for i in range(n):
-            value, last = (
-                view[EstimatorSees.ESTIMATE.value, i],
-                view[EstimatorSees.LAST_ANSWER.value, i],
-            )
-            visits, mean = (
-                view[EstimatorSees.VISITS.value, i],
-                view[EstimatorSees.MEAN_ANSWER.value, i],
-            )
+            value = view[EstimatorSees.ESTIMATE.value, i]
+            last = view[EstimatorSees.LAST_ANSWER.value, i]
+            visits = view[EstimatorSees.VISITS.value, i]
+            mean = view[EstimatorSees.MEAN_ANSWER.value, i]
             asked = 0.0 if last == NOT_ASKED else 1.0
             f = out[i, 2 * ESTIMATOR_SIDE :]
-            f[0], f[1] = 2 * value - 1, 2 * np.sqrt(value * (1 - value))
-            f[2], f[3] = 2 * visits - 1, 4 * visits * (mean - value)
-            f[4], f[5] = asked, asked * (last - value)
-            f[6], f[7] = view[EstimatorSees.WIDTH.value, i], 1.0 if visits == 0 else 0.0
-            f[8], f[9] = progress, abs((2 * i + 1) / n - 1)
+            f[AtQuery.ESTIMATE.value] = 2 * value - 1
+            f[AtQuery.SPREAD_OF_ANSWER.value] = 2 * np.sqrt(value * (1 - value))
+            f[AtQuery.VISITS.value] = 2 * visits - 1
+            f[AtQuery.RESIDUAL.value] = 4 * visits * (mean - value)
+            f[AtQuery.JUST_ASKED.value] = asked
+            f[AtQuery.SURPRISE.value] = asked * (last - value)
+            f[AtQuery.WIDTH.value] = view[EstimatorSees.WIDTH.value, i]
+            f[AtQuery.NEVER_ASKED.value] = 1.0 if visits == 0 else 0.0
+            f[AtQuery.PROGRESS.value] = progress
+            f[AtQuery.OFF_CENTRE.value] = abs((2 * i + 1) / n - 1)
 
 
 @cache
@@ -129,11 +227,19 @@ def _extractor(role: str) -> Callable[[Observation, Observation], None]:
     return bind(loop, then=(example, example))
 
 
-def action_features(role: str, observations: Observation) -> Observation:
-    """Turn a batch of observations into (games, actions, features)."""
+def as_views(role: str, observations: Observation) -> Observation:
+    """Return a batch of observations as (games, channels, n), laid out as kernels need it."""
     views = np.ascontiguousarray(observations, np.float32)
-    views = views.reshape(len(views), len(CHANNELS[role]), -1)
+    return views.reshape(len(views), len(CHANNELS[role]), -1)
+
+
+def action_features(
+    role: str, observations: Observation, out: Observation | None = None
+) -> Observation:
+    """Turn a batch of observations into (games, actions, features)."""
+    views = as_views(role, observations)
     actions = views.shape[2] + (role == "adversary")
-    features = np.empty((len(views), actions, FEATURES[role]), np.float32)
-    _extractor(role)(views, features)
-    return features
+    if out is None:
+        out = np.empty((len(views), actions, FEATURES[role]), np.float32)
+    _extractor(role)(views, out)
+    return out

@@ -13,6 +13,7 @@ import numpy as np
 from tqm_gym.base.compiled import Floats, Ints
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.limits import MAX_CELLS, MAX_HORIZON, whole
+from tqm_gym.game.copies import gaps
 from tqm_gym.game.estimator import EstimatorBatch
 from tqm_gym.game.registry import Options, resolve_estimator
 from tqm_gym.game.settings import Settings
@@ -70,11 +71,9 @@ def _start(estimator: Any, n: int, k: int | None, horizon: int, options: Options
 
 def _gaps(batch: EstimatorBatch) -> tuple[Ints, Ints, Ints]:
     """List every gap of every game: its game, its lowest sample and its highest."""
-    queries, asked, n = batch.exchange.queries, batch.exchange.asked, batch.algorithm.n
-    used = np.where(np.arange(queries.shape[1]) < asked, queries, n)
-    ends = np.sort(np.pad(used, ((0, 0), (1, 1)), constant_values=(-1, n)))
-    games, gaps = np.nonzero(np.diff(ends))
-    return games, ends[games, gaps] + 1, ends[games, gaps + 1]
+    lows, highs = gaps(batch)
+    filled = lows <= highs
+    return np.nonzero(filled)[0], lows[filled], highs[filled]
 
 
 def _reach(batch: EstimatorBatch, lower: Ints, upper: Ints) -> Floats:

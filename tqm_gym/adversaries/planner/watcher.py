@@ -1,0 +1,38 @@
+"""What both ways of planning share: sight of the estimator, a few games at a time."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from tqm_gym.base.compiled import Ints, Observation
+from tqm_gym.base.errors import InputError
+from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
+from tqm_gym.game.estimator import EstimatorBatch
+
+CELLS_AT_ONCE = 2**15  # Copies times thresholds that stay in the processor's cache together.
+
+
+class Watcher(AdversaryBatch, ABC):
+    """It reads the estimator only through `EstimatorBatch.imagine`, which leaves the coins out."""
+
+    estimator: EstimatorBatch | None = None
+
+    def __init__(self, horizon: int, copies: int, strategy: Strategy, games: int) -> None:
+        super().__init__(strategy, games)
+        self.horizon, self.copies = horizon, copies
+
+    def watch(self, estimator: EstimatorBatch) -> None:
+        self.estimator = estimator
+
+    def move(self, t: int, rounds: int = 1, view: Observation | None = None) -> Moves:
+        if self.estimator is None or view is None:
+            raise InputError('"planner" needs the estimator, which a policy never sees: use play')
+        return self.plan(self.estimator, view)[:, None].copy()
+
+    @abstractmethod
+    def plan(self, estimator: EstimatorBatch, view: Observation) -> Ints:
+        """Return each game's next sample."""
+
+    def groups(self, cells_a_game: int) -> list[Ints]:
+        at_once = max(1, CELLS_AT_ONCE // cells_a_game)
+        return np.split(np.arange(self.games), range(at_once, self.games, at_once))

@@ -1,0 +1,82 @@
+"""The parts of a recipe whose defaults depend on the rest of it."""
+
+from typing import Any
+
+from tqm_gym.base.lanes import LANES
+from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS
+from tqm_gym.game.settings import DEFAULT_N
+from tqm_gym.policies.history import WITH_HISTORY
+
+FAST = "fast-ppo"
+FAST_ROLLOUT = 256
+FAST_HYPERPARAMETERS = {
+    *("learning_rate", "n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda"),
+    *("clip_range", "normalize_advantage", "ent_coef", "vf_coef", "max_grad_norm"),
+}
+MAX_ROLLOUT_FLOATS = 2**30
+
+_NAMES = "timesteps", "num_envs", "width", "checkpoints", "validation_episodes"
+FAST_SIZES = dict(zip(_NAMES, (5_000_000, 128, 16, 10, 160), strict=True))
+PYTHON_SIZES = dict(zip(_NAMES, (400_000, 16, 16, 10, 16), strict=True))  # For a slow opponent.
+TORCH_SIZES = dict(zip(_NAMES, (400_000, 32, 32, 20, 64), strict=True))
+SHORT_RUN = 150  # Rollouts. A run with fewer gets fewer envs, since it must update often enough.
+
+
+class Default(int):
+    """A number that the user left open, so that `dataclasses.replace` works it out afresh."""
+
+
+class DefaultName(str):
+    """The same for a name."""
+
+
+def is_default(value: object) -> bool:
+    return isinstance(value, Default | DefaultName)
+
+
+def plain(value: int | str) -> Any:
+    return str.__str__(value) if isinstance(value, str) else int(value)
+
+
+def is_compiled(recipe: Any) -> bool:
+    """Say whether the opponent is one of ours, and so is fast and safe to run in two threads."""
+    if recipe.data:
+        return True
+    registry = ESTIMATORS if recipe.role == "adversary" else ADVERSARIES
+    return isinstance(recipe.opponent, str) and is_built_in(registry.get(recipe.opponent))
+
+
+def is_built_in(factory: Any) -> bool:
+    return getattr(factory, "__module__", "").startswith("tqm_gym.")
+
+
+def misfit(recipe: Any, width: int, num_envs: int) -> str | None:
+    """Say why `fast-ppo` cannot follow this recipe, if it cannot."""
+    options = recipe.hyperparameters
+    if unknown := sorted(set(options) - FAST_HYPERPARAMETERS):
+        return f"has no hyperparameter {unknown[0]}"
+    if width % LANES:
+        return f"needs a width that is a multiple of {LANES}, not {width}"
+    steps = options["n_steps"] if isinstance(options.get("n_steps"), int) else FAST_ROLLOUT
+    if steps * num_envs * (recipe.n + 1) * WITH_HISTORY > MAX_ROLLOUT_FLOATS:
+        return f"has no room for {steps * num_envs:,} steps at n={recipe.n}"
+    return None
+
+
+def defaults_for(recipe: Any) -> dict[str, Any]:
+    """Return a value for each field that was left open. The algorithm is `fast-ppo` if it fits."""
+    given = {
+        name: getattr(recipe, name) for name in _NAMES if not is_default(getattr(recipe, name))
+    }
+    sizes = dict(FAST_SIZES if is_compiled(recipe) else PYTHON_SIZES)
+    cost = max(recipe.n / DEFAULT_N, 1)  # Of a step, against the default game's.
+    steps = sizes["timesteps"] = given.get("timesteps", max(round(sizes["timesteps"] / cost), 1))
+    most = min(sizes["num_envs"] / cost, max(steps / (SHORT_RUN * FAST_ROLLOUT), 16))
+    sizes["num_envs"] = 2 * max(int(most / 2), 1)
+    sizes["validation_episodes"] = max(round(sizes["validation_episodes"] / cost), 8)
+    sizes |= given
+    algo = recipe.algo
+    if is_default(algo):
+        algo = DefaultName("ppo" if misfit(recipe, sizes["width"], sizes["num_envs"]) else FAST)
+    sizes = sizes if algo == FAST else TORCH_SIZES
+    return {"algo": algo} | {name: Default(sizes[name]) for name in _NAMES if name not in given}

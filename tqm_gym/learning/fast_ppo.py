@@ -1,0 +1,205 @@
+"""SB3's PPO with its two inner loops compiled, and shared out between two threads.
+
+The policy, the optimiser, the schedules, the advantages and the outer loop are SB3's and torch's.
+A test holds `train` to the weights that `PPO.train` gives. The games are always split in the same
+way, so the result does not depend on the number of cores.
+"""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.buffers import RolloutBuffer
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.policies import ActorCriticPolicy
+from stable_baselines3.common.vec_env import VecEnv
+from torch import nn
+
+from tqm_gym.base.compiled import Ints
+from tqm_gym.base.limits import MAX_BATCH, whole
+from tqm_gym.base.threads import side_by_side
+from tqm_gym.learning.fast_loss import Experience, Gradient, Loss
+from tqm_gym.learning.fast_network import FastNetwork, Shape
+from tqm_gym.learning.feature_env import FeatureEnv
+from tqm_gym.learning.network import Scorer
+from tqm_gym.policies.network import Array
+
+SHARDS = 2
+Teacher = Callable[[Any], Any]  # From a batch of observations to actions.
+
+
+class FastPolicy(ActorCriticPolicy):
+    """The shared-weight policy on a `FeatureEnv`. Its parameters are views of `flat`."""
+
+    def __init__(self, *args: Any, width: int, **kwargs: Any) -> None:
+        self.width = width
+        super().__init__(*args, **kwargs)
+
+    def _build(self, lr_schedule: Any) -> None:
+        heads = len(getattr(self.action_space, "nvec", [1]))
+        self.shape = Shape((self.observation_space.shape or ())[-1], self.width, heads)
+        scorer = Scorer("adversary", heads, self.width)
+        scorer.layers["local"] = nn.Linear(self.shape.features, self.width)
+        scorer.initialise()
+        as_given: Any = nn.Identity()
+        self.features_extractor = self.pi_features_extractor = self.vf_features_extractor = as_given
+        self.mlp_extractor: Any = scorer
+        self.action_net = nn.Identity()
+        self.value_net = nn.Linear(scorer.latent_dim_vf, 1)
+
+        self.flat = self.shape.blank()
+        layers = nn.ModuleDict(
+            {**scorer.layers, "critic": scorer.critic[0], "value": self.value_net}
+        )
+        for name, view in self.shape.named(self.flat).items():
+            parameter = layers.get_parameter(name)
+            view[:] = parameter.detach().numpy()
+            parameter.data = torch.from_numpy(view)
+        self.vector = torch.from_numpy(self.flat)
+        self.optimizer = torch.optim.Adam([self.vector], lr_schedule(1), eps=1e-5, fused=True)
+
+    def arrays(self) -> dict[str, Array]:
+        return {name: view.copy() for name, view in self.shape.named(self.flat).items()}
+
+    def adopt(self, arrays: dict[str, Array]) -> bool:
+        """Take another agent's weights, if they fit."""
+        views = self.shape.named(self.flat)
+        if any(np.shape(arrays.get(name, ())) != view.shape for name, view in views.items()):
+            return False
+        for name, view in views.items():
+            view[:] = arrays[name]
+        return True
+
+
+class Shard:
+    """The games and the columns of the rollout buffer that one thread works on."""
+
+    def __init__(self, env: FeatureEnv, games: slice, model: "FastPPO") -> None:
+        self.env, self.games, self.buffer = env, games, model.rollout_buffer
+        policy, steps = model.policy, model.experience
+        self.network = FastNetwork(policy.shape, policy.flat, steps.features.shape[1])
+        self.gradient = Gradient(self.network, steps)
+        self.actions = steps.actions.reshape(model.n_steps, model.n_envs, -1)
+        self.features: Any = None
+
+    def collect(self, coins: np.random.Generator, teacher: Teacher | None) -> tuple[Any, ...]:
+        """Fill the columns. Return the last values, which games just ended, and their infos."""
+        buffer, games, finished = self.buffer, self.games, []
+        if self.features is None:
+            self.env.into = None
+            self.features, self.ended = self.env.reset(), np.ones(self.env.num_envs, bool)
+        buffer.observations[0, games] = self.features
+        for t, flips in enumerate(coins.random(self.actions[:, games].shape)):
+            actions, log_chances, values = self.network.act(self.features, flips)
+            if teacher is not None:
+                actions = np.reshape(teacher(self.env.channels), actions.shape)
+            self.actions[t, games] = actions
+            buffer.log_probs[t, games], buffer.values[t, games] = log_chances, values
+            buffer.episode_starts[t, games] = self.ended
+            self.env.into = buffer.observations[t + 1, games] if t + 1 < len(self.actions) else None
+            moves = actions if actions.shape[1] > 1 else actions[:, 0]
+            self.features, buffer.rewards[t, games], self.ended, infos = self.env.step(moves)
+            if self.ended[0]:
+                finished += infos
+        return self.network.act(self.features, flips).values, self.ended, finished
+
+
+class FastPPO(PPO):
+    """PPO on the games of several `envs`. With `threaded=False` they are stepped in turn."""
+
+    policy: FastPolicy
+
+    def __init__(
+        self,
+        policy: type[FastPolicy],
+        envs: Sequence[VecEnv],
+        threaded: bool = True,
+        **options: Any,
+    ) -> None:
+        self.envs = [FeatureEnv(env) for env in envs]
+        self.threaded = threaded
+        self.shards: list[Shard] = []
+        batch_size = whole("batch_size", options.pop("batch_size"), 2, MAX_BATCH)
+        # SB3 would check the batch size against the first env's games alone.
+        options |= {"batch_size": options["n_steps"] * envs[0].num_envs}
+        super().__init__(policy, self.envs[0], _init_setup_model=False, **options)
+        self.batch_size = batch_size
+        self.n_envs = sum(env.num_envs for env in envs)
+        self._setup_model()
+        buffer: RolloutBuffer = self.rollout_buffer
+        rows = self.n_steps * self.n_envs
+        self.experience = Experience(
+            buffer.observations.reshape(rows, *buffer.obs_shape),
+            np.zeros((rows, self.policy.shape.heads), np.int64),
+            buffer.log_probs.ravel(),
+            buffer.advantages.ravel(),
+            buffer.returns.ravel().copy(),
+        )
+        ends = np.cumsum([0, *(env.num_envs for env in envs)])
+        self.shards = [
+            Shard(env, slice(ends[i], ends[i + 1]), self) for i, env in enumerate(self.envs)
+        ]
+        self._last_obs = buffer.observations[0]  # The shards start their own games.
+        self._helper = ThreadPoolExecutor(1)
+
+    def set_random_seed(self, seed: int | None = None) -> None:
+        super().set_random_seed(seed)
+        self.coins = np.random.default_rng(seed)
+        for shard in self.shards:
+            shard.features = None  # So that it starts new games under the new seed.
+        for env in self.envs:
+            env.seed(int(self.coins.integers(2**32)))
+
+    def _collect(self, teachers: Sequence[Teacher | None]) -> None:
+        work = zip(self.shards, self.coins.spawn(len(self.shards)), teachers, strict=True)
+        parts = side_by_side(lambda each: Shard.collect(*each), work, self.threaded, self._helper)
+        values, ended, infos = (np.concatenate(column) for column in zip(*parts, strict=True))
+        self.rollout_buffer.compute_returns_and_advantage(torch.from_numpy(values), ended)
+        self.experience.returns[:] = self.rollout_buffer.returns.ravel()
+        self._update_info_buffer(list(infos))
+
+    def collect_rollouts(
+        self, env: VecEnv, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int
+    ) -> bool:
+        """The callback's `on_step` runs once a rollout."""
+        callback.on_rollout_start()
+        self._collect([None] * len(self.shards))
+        self.num_timesteps += self.n_steps * self.n_envs
+        going_on = callback.on_step()
+        callback.on_rollout_end()
+        return going_on
+
+    def train(self) -> None:
+        self._update_learning_rate(self.policy.optimizer)
+        clip_range = self.clip_range(self._current_progress_remaining)  # type: ignore[operator]
+        self._descend(Loss(clip_range, float(self.ent_coef), float(self.vf_coef)), self.n_epochs)
+
+    def imitate(self, teachers: Sequence[Teacher], epochs: int) -> None:
+        """Let a teacher play one rollout in each shard, and learn its actions and its values."""
+        self._collect(teachers)
+        self._descend(Loss(0.0, 0.0, float(self.vf_coef), imitating=True), epochs)
+
+    def _descend(self, loss: Loss, epochs: int) -> None:
+        rows = len(self.experience.actions)
+        for _ in range(epochs):
+            order = self.coins.permutation(rows)
+            for picked in np.split(order, range(self.batch_size, rows, self.batch_size)):
+                self._step(loss, picked)
+            self._n_updates += 1
+
+    def _step(self, loss: Loss, picked: Ints) -> None:
+        if self.normalize_advantage and len(picked) > 1:
+            advantages = self.experience.advantages[picked]
+            mean, scale = float(advantages.mean()), 1 / (float(advantages.std(ddof=1)) + 1e-8)
+            loss = loss._replace(advantage_mean=mean, advantage_scale=scale)
+        shares = [picked[i :: len(self.shards)].copy() for i in range(len(self.shards))]
+        work = zip(self.shards, shares, strict=True)
+        parts = side_by_side(lambda each: each[0].gradient(loss, each[1]), work, True, self._helper)
+        gradient = sum(parts[1:], parts[0])
+        gradient *= np.float32(1 / len(picked))
+        gradient *= min(1.0, self.max_grad_norm / (float(np.linalg.norm(gradient)) + 1e-6))
+        self.policy.vector.grad = torch.from_numpy(gradient)
+        self.policy.optimizer.step()
