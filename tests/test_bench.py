@@ -1,8 +1,13 @@
 import csv
 import hashlib
 import json
+import os
+import pickle
 import shutil
+import sys
+from functools import reduce
 from html.parser import HTMLParser
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,6 +15,7 @@ from support import ROOT, run_python
 
 import tqm_gym
 from tqm_gym.analysis.bench import suite
+from tqm_gym.analysis.bench.backends import on_ray
 from tqm_gym.analysis.bench.run import bench
 from tqm_gym.analysis.bench.scores import leaderboard, resampled_means
 
@@ -65,15 +71,66 @@ def test_the_bootstrap_has_the_width_of_the_normal_interval():
     assert resampled_means(errors)[1:].std() == pytest.approx(errors.std() / 20, rel=0.1)
 
 
-@pytest.mark.parametrize("backend", ["joblib", "ray"])
-def test_results_do_not_depend_on_the_backend_or_the_workers(backend, finished, tmp_path):
+def test_results_do_not_depend_on_the_workers(finished, tmp_path):
     run_python(
         "from tqm_gym.analysis.bench import run, suite\n"
         f"run.bench({str(tmp_path)!r}, settings=[suite.Setting('tiny', 6, 2, 20)], quick=True, "
-        f"workers=2, backend={backend!r}, **{ENTRANTS})",
+        f"workers=2, **{ENTRANTS})",
         cwd=ROOT / "tests",
-        RAY_ADDRESS="",
     )
+    assert results_in(tmp_path) == results_in(finished)
+
+
+@pytest.fixture
+def ray(monkeypatch):
+    """A stand-in for Ray, imported already, which notes its settings and runs tasks in place."""
+    ray = mock.MagicMock(name="ray")
+    constants, node = ray._private.ray_constants, ray._private.node.Node
+    constants.ENABLE_RAY_CLUSTER, api_server = True, node.start_api_server
+
+    def init(address, **options):
+        ray.settings = {
+            "address": address,
+            "loopback": not constants.ENABLE_RAY_CLUSTER,
+            "children on loopback": os.environ.get("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER") == "0",
+            "no dashboard": options.get("include_dashboard") is False,
+            "no API server": node.start_api_server is not api_server,
+            "reports": os.environ.get("RAY_USAGE_STATS_ENABLED"),
+        }
+
+    def remote(function):
+        return mock.Mock(remote=lambda *args: function(*pickle.loads(pickle.dumps(args))))
+
+    ray.configure_mock(init=init, remote=remote, get=list, wait=lambda jobs: (jobs[-1:], jobs[:-1]))
+    ray.is_initialized.return_value = False
+    for name in "", "._private", "._private.ray_constants", "._private.node":
+        monkeypatch.setitem(sys.modules, f"ray{name}", reduce(getattr, name.split(".")[1:], ray))
+    monkeypatch.setattr("tqm_gym.analysis.bench.run.require_extra", lambda *names: None)
+    monkeypatch.delenv("RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER", raising=False)
+    return ray
+
+
+@pytest.mark.parametrize(("address", "private"), [("", True), ("local", True), ("head:1", False)])
+def test_a_private_ray_stays_on_loopback(address, private, ray, monkeypatch):
+    monkeypatch.setenv("RAY_ADDRESS", address)
+    before = dict(os.environ)
+    assert list(on_ray({}, workers=2)) == []
+    guards = "loopback", "children on loopback", "no dashboard", "no API server"
+    expected = {"address": address or "local", "reports": "0"} | dict.fromkeys(guards, private)
+    assert ray.settings == expected
+    assert (dict(os.environ), ray._private.ray_constants.ENABLE_RAY_CLUSTER) == (before, True)
+    ray.shutdown.assert_called_once()
+
+
+def test_an_instance_that_is_already_running_is_left_alone(ray):
+    ray.is_initialized.return_value = True
+    with pytest.raises(tqm_gym.InputError, match="already running"):
+        list(on_ray({}, workers=2))
+    ray.shutdown.assert_not_called()
+
+
+def test_results_do_not_depend_on_the_backend(ray, finished, tmp_path):
+    bench(tmp_path, backend="ray", **TINY, **ENTRANTS)
     assert results_in(tmp_path) == results_in(finished)
 
 
