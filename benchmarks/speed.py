@@ -1,9 +1,11 @@
 """The envs against CartPole, and against themselves at tenfold size. Needs a quiet machine."""
 
+import os
 import subprocess
 import sys
 import tempfile
 import time
+import timeit
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
@@ -68,11 +70,20 @@ def training_share(env_id: str) -> str:
     return f"{sum(spent) / seconds:.1%} of {seconds:.0f} s"
 
 
-def start_up(env_id: str) -> str:
-    def first_step(name: str) -> None:
-        code = f"import gymnasium; env = gymnasium.make({name!r}); env.reset(); env.step(0)"
-        subprocess.run([sys.executable, "-c", code], check=True)
+def first_step(name: str, **variables: str) -> None:
+    code = f"import gymnasium; env = gymnasium.make({name!r}); env.reset(); env.step(0)"
+    subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | variables)
 
+
+def compile_time(env_id: str) -> str:
+    """Start twice, with a cache that is empty the first time."""
+    with tempfile.TemporaryDirectory() as cache:
+        start = partial(first_step, f"tqm_gym:{env_id}", NUMBA_CACHE_DIR=cache)
+        cold, warm = timeit.repeat(start, number=1, repeat=2)
+    return f"{cold - warm:+.1f} s"
+
+
+def start_up(env_id: str) -> str:
     tasks = (partial(first_step, name) for name in (f"tqm_gym:{env_id}", PEER))
     ours, peer = median_seconds(*tasks, repeats=5)
     return f"{ours - peer:+.2f} s"
@@ -113,6 +124,7 @@ ROWS: list[tuple[str, str, Callable[[str], str]]] = [
         partial(step_rate, steps=2 * (EPISODE + 1), num_envs=BATCH),
     ),
     ("import, make and first step, beyond CartPole's", "≤ 1.5 s", start_up),
+    ("compiling, the first time on a machine", "", compile_time),
     *(
         (f"time at ten times the `{size}`", "≤ 12", partial(tenfold, size=size))
         for size in ("n", "horizon", "num_envs")
