@@ -68,6 +68,11 @@ def test_a_lone_threshold_is_high():
     assert binned([5, 5], 1).samples.tolist() == [0, 0]
 
 
+def test_infinite_values_lie_outside_the_range_of_the_others():
+    recording = binned([-np.inf, 1, 3, np.inf], 3)
+    assert (recording.samples.tolist(), recording.below, recording.above) == ([0, 0, 2, 3], 1, 1)
+
+
 def test_a_log_scale_counts_values_up_to_zero_as_below():
     recording = binned([-1, 0, 10, 100], 3, low=1, scale="log")
     assert (recording.samples.tolist(), recording.below) == ([0, 0, 1, 2], 2)
@@ -85,8 +90,8 @@ def test_a_log_scale_counts_values_up_to_zero_as_below():
         ([1, 2], 4, {"scale": "sqrt"}, "must be 'linear' or 'log'"),
         ([1, 2], 4, {"fit_rows": 0}, "fit_rows=0 is outside its limits"),
         ([1, 2], 0, {}, "n=0 is outside its limits"),
-        ([], 4, {}, "one or more finite values"),
-        ([1, float("nan")], 4, {}, "one or more finite values"),
+        ([], 4, {}, "one or more values, none of them NaN"),
+        ([1, float("nan")], 4, {}, "one or more values, none of them NaN"),
     ],
 )
 def test_refusals(values, n, options, message):

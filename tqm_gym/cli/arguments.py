@@ -42,7 +42,7 @@ def add_data(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--high", type=float, help="last threshold (default: the greatest value)")
     group.add_argument("--scale", choices=("linear", "log"), help="spacing (default: linear)")
     group.add_argument("--encoding", help="text encoding, such as cp1251 (default: detected)")
-    group.add_argument("--delimiter", help="what separates columns (default: detected)")
+    group.add_argument("--delimiter", help="such as ; or tab or space (default: detected)")
     group.add_argument("--decimal", metavar="MARK", help="decimal mark, . or , (default: detected)")
     group.add_argument("--header", type=int, metavar="LINE", help="the header's line, 0 for none")
 

@@ -1,7 +1,5 @@
 """Read one numeric column of a CSV file, without dropping or misreading a value in silence."""
 
-import re
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -11,33 +9,31 @@ from numpy.typing import NDArray
 
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.limits import MAX_FILE_BYTES, whole
-from tqm_gym.data.layout import locate
-from tqm_gym.data.numerals import DECIMAL_MARKS, parse_numbers, quote
-from tqm_gym.data.rows import (
-    Row,
-    find_delimiter,
-    head_rows,
-    split_rows,
-    take_declaration,
-    usual_width,
-)
-from tqm_gym.data.text import read_text
+from tqm_gym.data.layout import Layout, find_layout
+from tqm_gym.data.numerals import DECIMAL_MARKS, is_number, parse_numbers, quote
+from tqm_gym.data.reading import Cell, Reading
+from tqm_gym.data.rows import NO_DELIMITER, SPACES, Head, find_delimiter, take_declaration
+from tqm_gym.data.summaries import find_summaries
+from tqm_gym.data.text import PROBE_LENGTH, read_text
 
-DELIMITER_NAMES = {"tab": "\t", "\\t": "\t"}
-PLAIN_DECIMAL = re.compile(r"[+-]?\d+\.\d+")
-SUMMARY_LABEL = re.compile(
-    r"(grand |sub-?)?totals?\b.*|(sum|summe|gesamt|gesamtergebnis|totale|average|mean) ?:?",
-    re.IGNORECASE,
-)
+DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": SPACES}
+# Programs that write such files do not group thousands with dots.
+POINT_DELIMITERS = (",", SPACES, NO_DELIMITER)
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A column's values in file order, and the number of empty cells left out of them."""
+    """A column's values in file order, and how many cells, comments and rows were left out.
+
+    `doubts` has a sentence for each thing that was read one way but may have been meant another.
+    """
 
     name: str
     values: NDArray[np.float64]
     empty: int = 0
+    comments: int = 0
+    summaries: int = 0
+    doubts: tuple[str, ...] = ()
 
 
 def read_column(
@@ -79,68 +75,61 @@ def _checked_delimiter(delimiter: str | None) -> str | None:
 
 
 def _read(
-    text: str, column: str | None, delimiter: str | None, decimal: str | None, header: int | None
+    text: bytes, column: str | None, delimiter: str | None, decimal: str | None, header: int | None
 ) -> Column:
     text, declared = take_declaration(text)
-    delimiter = delimiter or declared or find_delimiter(text, column, decimal, header or 1)
-    head = head_rows(text, delimiter, header or 1)
-    if not head:
-        raise InputError(f"--header {header} is past the last row" if header else "it is empty")
-    names, index = locate(head, column, header)
-    name = (names and names.cell(index)) or f"column {index + 1}"
-    start = names.line + 1 if names else head[0].line
-    width = usual_width(row for row in head if row.line >= start)
-    body = (row for row in split_rows(text, delimiter) if row.line >= start)
-    cells, lines, empty = _collect(_aligned(body, names, width, delimiter), index)
-    if not cells:
-        raise InputError(f"{name!r} has no values")
-    if width == 1:
-        # Spreadsheets save an empty cell of a lone column as a blank line.
-        empty = max(empty, lines[-1] - start + 1 - len(cells))
-
-    def is_point(cell: str) -> bool:
-        # Programs that put commas between bare numbers do not group thousands with dots.
-        return delimiter == "," and bool(PLAIN_DECIMAL.fullmatch(cell)) and f'"{cell}"' not in text
-
-    return Column(name, parse_numbers(cells, lines, decimal, is_point), empty)
+    head = Head(text, column, header)
+    delimiter = delimiter or declared or find_delimiter(head, decimal)
+    layout = find_layout(head.rows(delimiter), delimiter, column, header)
+    reading = _under_the_mark_that_fits(text, layout, decimal)
+    values, summaries, doubts = find_summaries(reading.values(), reading.labelled)
+    if not len(values):
+        raise InputError(f"{layout.name!r} has no values")
+    doubts += reading.doubts()
+    if decimal is None and reading.decimal == "." and reading.is_plain():
+        doubts += _doubts_about_the_point(text, layout)
+    summaries += reading.summaries
+    return Column(layout.name, values, reading.empty, reading.comments, summaries, tuple(doubts))
 
 
-def _aligned(rows: Iterable[Row], header: Row | None, usual: int, delimiter: str) -> Iterator[Row]:
-    """Pass the rows on, up to one whose cells may have slipped into other columns."""
-    width = len(header.cells) if header else usual
-    named = max(header.filled(), default=0) + 1 if header else usual
-    for row in rows:
-        count = len(row.cells)
-        # Some writers end the header with a delimiter, and others every row but the header.
-        if count != width and not (count == usual >= named and not any(row.cells[named:])):
-            raise InputError(
-                f"{quote(row.line, delimiter.join(row.cells))} has {count} "
-                f"{'cell' if count == 1 else 'cells'} instead of {width}: "
-                "fix the row, or check --delimiter and --header"
-            )
-        yield row
+def _under_the_mark_that_fits(text: bytes, layout: Layout, decimal: str | None) -> Reading:
+    """A cell alone may not show which mark is the decimal one, so the whole column decides."""
+    first = Reading(text, layout, decimal or ".")
+    if decimal and first.stop:
+        raise _unreadable(first.stop, f"is not a number with --decimal {decimal}")
+    settled = first.is_plain() and (layout.delimiter in POINT_DELIMITERS or not first.has_mark)
+    if decimal or (settled and not first.stop):
+        return first
+    second = Reading(text, layout, ",")
+    if first.stop and second.stop:
+        early, late = sorted([first.stop, second.stop])
+        raise _unreadable(late, f"has another decimal mark than {early}: write them all one way")
+    if first.stop or second.stop:
+        return second if first.stop else first
+    if disputed := first.grouped or second.grouped:
+        cell = np.array([disputed.text], object)
+        point, comma = (parse_numbers(cell, mark).values[0] for mark in DECIMAL_MARKS)
+        raise InputError(
+            f"{disputed} could be {point:g} or {comma:g}, and no other value tells which: "
+            "pass --decimal . or --decimal ,"
+        )
+    return first
 
 
-def _collect(rows: Iterable[Row], index: int) -> tuple[list[str], list[int], int]:
-    """Return the column's filled cells, their line numbers and the number of empty cells."""
-    cells, lines, empty = [], [], 0
-    last = None
-    for row in rows:
-        if cell := row.cell(index):
-            cells.append(cell)
-            lines.append(row.line)
-            last = row
-        else:
-            empty += 1
-    if last:
-        _refuse_summary(last, index)
-    return cells, lines, empty
+def _unreadable(cell: Cell, if_number: str) -> InputError:
+    way_out = "fix or empty the cell, or check --column and --header"
+    fault = if_number if is_number(cell.text) else f"is not a finite number: {way_out}"
+    return InputError(f"{cell} {fault}")
 
 
-def _refuse_summary(row: Row, index: int) -> None:
-    for label in map(str.strip, row.cells):
-        if SUMMARY_LABEL.fullmatch(label):
-            raise InputError(
-                f"{quote(row.line, row.cell(index))} is in a summary row, {label[:40]!r}: "
-                "delete the row, or relabel it if it is data"
-            )
+def _doubts_about_the_point(text: bytes, layout: Layout) -> list[str]:
+    """A spreadsheet may save 1234 as `1.234`, in a lone column or in quotes."""
+    rows = [row for row in layout.sample if is_number(row.cell(layout.index))]
+    dotted = [row for row in rows if "." in row.cell(layout.index)]
+    if not dotted or not all(is_number(row.cell(layout.index), (",",)) for row in rows):
+        return []
+    cell = dotted[0].cell(layout.index)
+    if layout.delimiter != NO_DELIMITER and f'"{cell}"'.encode() not in text[:PROBE_LENGTH]:
+        return []
+    where = quote(dotted[0].line, cell)
+    return [f"On {where} is read with a decimal point. If that marks thousands, pass --decimal ,"]

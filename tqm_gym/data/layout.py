@@ -1,10 +1,13 @@
 """Where the header is, and which cell of each row belongs to the column."""
 
 import re
+from dataclasses import dataclass
+from itertools import pairwise
 
 from tqm_gym.base.errors import InputError
-from tqm_gym.data.numerals import is_number, quote
+from tqm_gym.data.numerals import MISSING, is_number, quote
 from tqm_gym.data.rows import Row, fold, usual_width
+from tqm_gym.data.summaries import LABEL
 
 # A date, a mistyped number or a missing-value marker: not to be swallowed as a column's name.
 VALUE_LIKE = re.compile(
@@ -14,7 +17,58 @@ NAMES_SHOWN = 12
 YEAR_DIGITS = 4
 
 
-def locate(head: list[Row], column: str | None, header: int | None) -> tuple[Row | None, int]:
+@dataclass(frozen=True)
+class Layout:
+    """Where a column's cells stand. Lines count from 1, and cells from 0."""
+
+    name: str
+    delimiter: str
+    header_line: int | None
+    start: int  # The line of the first row.
+    index: int
+    width: int  # The most cells that a row may have.
+    named: int  # The cells that a row should have. If the header ends there, the rest are empty.
+    header_width: int
+    sample: list[Row]  # The first rows.
+
+    def is_keyed(self, index: int) -> bool:
+        """Tell whether a column holds ids or dates, among which a word or a `#` stands out."""
+        cells = [row.cell(index) for row in self.sample if row.has_number()]
+        keys = [cell for cell in cells if cell and cell[0] != "#" and not LABEL.fullmatch(cell)]
+        return bool(keys) and all(key.lstrip("+-.")[:1].isdigit() for key in keys)
+
+
+def find_layout(head: list[Row], delimiter: str, column: str | None, header: int | None) -> Layout:
+    if not head:
+        raise InputError(f"--header {header} is past the last row" if header else "it is empty")
+    names, index = _locate(head, column, header)
+    name = (names and names.cell(index)) or f"column {index + 1}"
+    if names is None:
+        width = usual_width(head)
+        return Layout(name, delimiter, None, head[0].line, index, width, width, width, head)
+    start = names.line + 1 + "".join(names.cells).count("\n")
+    sample = [row for row in head if row.line >= start]
+    given, named = len(names.cells), max(names.filled(), default=0) + 1
+    if _has_row_labels(sample, given, delimiter):
+        index += _index_of(names, column) is not None
+        name = names.cell(index - 1) if index else "column 1"
+        given, named = given + 1, named + 1
+    # Some writers end the header with a delimiter, and others every row but the header.
+    width = max(given, usual_width(sample), index + 1)
+    return Layout(name, delimiter, names.line, start, index, width, named, given, sample)
+
+
+def _has_row_labels(sample: list[Row], header_width: int, delimiter: str) -> bool:
+    """R starts each row with a label that has no name. But `1,5` may be one number, split."""
+    if {len(row.cells) for row in sample} != {header_width + 1}:
+        return False
+    split = (any(is_number(f"{a},{b}") and b for a, b in pairwise(row.cells)) for row in sample)
+    labels = {row.cell(0) for row in sample}
+    ends_filled = any(row.cell(header_width) for row in sample)
+    return ends_filled and len(labels) == len(sample) and not (delimiter == "," and all(split))
+
+
+def _locate(head: list[Row], column: str | None, header: int | None) -> tuple[Row | None, int]:
     """Return the header row, if there is one, and the index of the column."""
     if header == 0:
         return None, _position(head, column)
@@ -67,7 +121,7 @@ def _is_position(column: str, width: int) -> bool:
 def _choices(table: list[Row], width: int) -> str:
     positions = f"a position from 1 to {width}"
     names = max(table, key=lambda row: len(row.filled()))
-    if _has_number(names):
+    if names.has_number():
         return positions
     shown = ", ".join(repr(names.cell(index)[:40]) for index in names.filled()[:NAMES_SHOWN])
     return f"a name ({shown}{', ...' if len(names.filled()) > NAMES_SHOWN else ''}) or {positions}"
@@ -85,7 +139,7 @@ def _header_naming(head: list[Row], name: str | None) -> Row | None:
         return head[top] if labelled or len(name) >= YEAR_DIGITS else None
     found = None
     for row in head:
-        if found and _has_number(row):
+        if found and row.has_number():
             break
         if row.has(name):
             found = row
@@ -101,6 +155,7 @@ def _header_above_numbers(head: list[Row], index: int) -> Row | None:
     """Return the last row with text in the column before its first number."""
     first = next((at for at, row in enumerate(head) if is_number(row.cell(index))), None)
     above = [row for row in head[:first] if row.cell(index)]
+    above = [row for row in above if not MISSING.fullmatch(row.cell(index))] or above
     if first is None:
         return above[0] if above else None
     if not above:
@@ -119,10 +174,6 @@ def _could_be_data(row: Row, under: Row) -> bool:
     if under.line + 1 != row.line or len(under.filled()) < len(row.filled()):
         return False
     return len(row.filled()) > 1 or any(map(str.isdigit, "".join(row.cells)))
-
-
-def _has_number(row: Row) -> bool:
-    return any(is_number(cell.strip()) for cell in row.cells)
 
 
 def _labels(row: Row, below: Row) -> bool:

@@ -1,17 +1,15 @@
 """Numbers as people write them: `1,234.5`, `1.234,5 €`, `($12)`.
 
-A cell alone may not show which mark is the decimal one, so a column is read as a whole.
+pandas reads plain numbers. These are the rest, which come in few shapes: `$1,250` and `$7,431` both
+have the shape `$1,111`. Each shape is parsed once, and its cells are converted together.
 """
 
-import math
 import re
-from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-
-from tqm_gym.base.errors import InputError
 
 DECIMAL_MARKS = (".", ",")
 NEUTRAL_SEPARATORS = " \u00a0\u2009\u202f'\u2019"
@@ -21,6 +19,9 @@ CURRENCY = re.compile(
     r"|USD|EUR|GBP|JPY|CNY|CHF|CAD|AUD|NZD|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|HUF|RUB|KRW|ZAR"
 )
 SIGNS = {("", ""): 1, ("+", ""): 1, ("-", ""): -1, ("", "-"): -1, ("(", ")"): -1}
+MISSING = re.compile(r"|#?n/?a|#n/a n/a|<na>|[+-]?nan|null|none|-?1\.#(ind|qnan)", re.IGNORECASE)
+INFINITE = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+LONGEST = 400  # Characters in a number: enough to write any float without an exponent.
 
 
 def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -37,30 +38,25 @@ def _grammar(decimal: str, thousands: str) -> re.Pattern[str]:
 GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
 
 
-def is_number(cell: str) -> bool:
-    """Tell whether the cell is a number under either decimal mark."""
-    return any(_parse(cell, decimal) for decimal in DECIMAL_MARKS)
+class Numbers(NamedTuple):
+    """Cells read under one decimal mark. A cell that is missing or unreadable has the value NaN."""
+
+    values: NDArray[np.float64]
+    unreadable: NDArray[np.bool_]
+    grouped: int | None  # The first cell in which the other mark separates thousands.
+    currencies: dict[str, int]  # The first cell in each currency.
 
 
-def parse_numbers(
-    cells: Sequence[str], lines: Sequence[int], decimal: str | None, is_point: Callable[[str], bool]
-) -> NDArray[np.float64]:
-    """Read every cell under the one decimal mark that fits them all.
+class _Shape(NamedTuple):
+    kept: list[int]  # Where the characters stand that make a plain number.
+    sign: int
+    currency: str
+    grouped: bool
 
-    When both fit and disagree, `is_point` says if the file around a cell shows a decimal point.
-    """
-    marks = (decimal,) if decimal else DECIMAL_MARKS
-    readings = [_read_while_valid(cells, lines, mark) for mark in marks]
-    complete = [values for values in readings if len(values) == len(cells)]
-    if not complete:
-        raise _unreadable(cells, lines, [len(values) for values in readings], decimal)
-    disputed = np.flatnonzero(complete[0] != complete[-1])
-    if disputed.size and not is_point(cells[at := disputed[0]]):
-        raise InputError(
-            f"{quote(lines[at], cells[at])} could be {complete[0][at]:g} or {complete[1][at]:g}, "
-            "and no other value tells which: pass --decimal . or --decimal ,"
-        )
-    return complete[0]
+
+def is_number(cell: str, marks: tuple[str, ...] = DECIMAL_MARKS) -> bool:
+    """Tell whether the cell is a number under any of the decimal marks."""
+    return bool(INFINITE.fullmatch(cell)) or any(_parse(cell, mark) for mark in marks)
 
 
 def quote(line: int, cell: str) -> str:
@@ -68,34 +64,49 @@ def quote(line: int, cell: str) -> str:
     return f"line {line}: {cell if len(cell) <= 40 else cell[:37] + '...'!r}"
 
 
-def _read_while_valid(
-    cells: Sequence[str], lines: Sequence[int], decimal: str
-) -> NDArray[np.float64]:
-    values = []
-    currency = ""
-    for line, cell in zip(lines, cells, strict=True):
-        parsed = _parse(cell, decimal)
-        if parsed is None:
-            break
-        value, unit = parsed
-        currency = currency or unit
-        if unit and unit != currency:
-            raise InputError(
-                f"{quote(line, cell)} follows values in {currency}: convert them to one currency"
-            )
-        values.append(value)
-    return np.array(values, dtype=np.float64)
+def parse_numbers(cells: NDArray[Any], decimal: str) -> Numbers:
+    """Read an array of Python strings."""
+    import pandas as pd
+
+    values, unreadable = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    grouped, currencies = None, dict[str, int]()
+    length = min(max(map(len, cells), default=0), LONGEST) + 1
+    characters = cells.astype(f"U{length}").view(np.uint32).reshape(-1, length)
+    kinds, shapes = pd.factorize(_shapes(characters))
+    members = np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum())
+    for text, rows in zip(shapes, members, strict=False):
+        if len(text) <= LONGEST and (shape := _parse(text, decimal)):
+            plain = np.ascontiguousarray(characters[rows][:, shape.kept])
+            plain[plain == ord(",")] = ord(".")
+            numerals = plain.view(f"U{len(shape.kept)}").ravel().tolist()
+            values[rows] = shape.sign * np.fromiter(map(float, numerals), np.float64, len(rows))
+            if shape.grouped and grouped is None:
+                grouped = rows[0]
+            if shape.currency:
+                currencies.setdefault(shape.currency, rows[0])
+        elif INFINITE.fullmatch(text.strip()):
+            values[rows] = float(text)
+        elif not MISSING.fullmatch(text.strip()):
+            unreadable[rows] = True
+    return Numbers(values, unreadable, grouped, currencies)
 
 
-def _parse(cell: str, decimal: str) -> tuple[float, str] | None:
-    """Return the cell's finite value and its currency, if it is a number."""
+def _shapes(characters: NDArray[np.uint32]) -> NDArray[Any]:
+    """Turn each digit into 1, except a leading 0, which shows that `0,125` has no thousands."""
+    digit = (characters >= ord("0")) & (characters <= ord("9"))
+    leading_zero = characters == ord("0")
+    leading_zero[:, 1:] &= ~digit[:, :-1]
+    shapes = np.where(digit & ~leading_zero, np.uint32(ord("1")), characters)
+    return shapes.view(f"U{characters.shape[1]}").ravel().astype(object)
+
+
+def _parse(cell: str, decimal: str) -> _Shape | None:
     match = GRAMMARS[decimal].fullmatch(cell)
     if match is None:
         return None
-    before, digits, gap, after = match.groups()
-    sign, currency = _sign_and_currency(before, after)
-    value = float((digits.replace(gap, "") if gap else digits).replace(",", "."))
-    return (sign * value, currency) if sign and math.isfinite(value) else None
+    sign, currency = _sign_and_currency(match["before"], match["after"])
+    kept = [at for at in range(*match.span("digits")) if cell[at] != match["gap"]]
+    return _Shape(kept, sign, currency, match["gap"] in DECIMAL_MARKS) if sign else None
 
 
 @lru_cache(maxsize=256)
@@ -104,20 +115,3 @@ def _sign_and_currency(before: str, after: str) -> tuple[int, str]:
     currencies = CURRENCY.findall(before) + CURRENCY.findall(after)
     left, right = (MINUS.sub("-", "".join(CURRENCY.sub("", s).split())) for s in (before, after))
     return SIGNS.get((left, right), 0), " ".join(currencies)
-
-
-def _unreadable(
-    cells: Sequence[str], lines: Sequence[int], stops: list[int], decimal: str | None
-) -> InputError:
-    """Explain a column that no mark fits, given the index at which each reading stopped."""
-    first, last = min(stops), max(stops)
-    culprit = quote(lines[last], cells[last])
-    if not is_number(cells[last]):
-        way_out = "fix or empty the cell" + ("" if last else ", or check --column and --header")
-        return InputError(f"{culprit} is not a finite number: {way_out}")
-    if decimal:
-        return InputError(f"{culprit} is not a number with --decimal {decimal}")
-    return InputError(
-        f"{culprit} has another decimal mark than {quote(lines[first], cells[first])}: "
-        "write them all one way"
-    )

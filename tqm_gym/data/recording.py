@@ -19,8 +19,8 @@ from tqm_gym.data.thresholds import SCALES, spaced
 class Recording:
     """Samples in `0..n` and the `n` thresholds, in the data's units, that they refer to.
 
-    `empty` counts the cells left out. `below` and `above` count the values outside the range, which
-    are kept as samples `0` and `n`.
+    `empty`, `comments` and `summaries` count what was left out, and `doubts` is as in `Column`.
+    `below` and `above` count the values outside the range, which are kept as samples `0` and `n`.
     """
 
     name: str
@@ -30,23 +30,29 @@ class Recording:
     empty: int
     below: int
     above: int
+    comments: int = 0
+    summaries: int = 0
+    doubts: tuple[str, ...] = ()
 
     def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray[Any]:
         return np.array(self.samples, dtype) if copy else np.asarray(self.samples, dtype)
 
     def notes(self) -> list[str]:
-        """Return a sentence for each count that is not zero."""
+        """Return a sentence for each count that is not zero, and for each doubt."""
         low, high = self.thresholds[[0, -1]]
         facts = [
             (self.empty, "empty cell", "left out"),
+            (self.comments, "comment line", "left out"),
+            (self.summaries, "summary row", "left out"),
             (self.below, "value", f"below the lowest threshold, {low:.15g}"),
             (self.above, "value", f"above the highest threshold, {high:.15g}"),
         ]
-        return [
+        counts = [
             f"{count:,} {noun}{' is' if count == 1 else 's are'} {fate}."
             for count, noun, fate in facts
             if count
         ]
+        return [*counts, *self.doubts]
 
 
 def bin_column(
@@ -60,7 +66,7 @@ def bin_column(
 ) -> Recording:
     """Map each value to the index of the first threshold at or above it, or to `n` if none is.
 
-    `low` and `high` default to the least and greatest of the first `fit_rows` values, or of all.
+    `low` and `high` default to the finite extremes of the first `fit_rows` values, or of all.
     """
     n = whole("n", n, 1, MAX_N)
     if scale not in SCALES:
@@ -68,17 +74,22 @@ def bin_column(
     if fit_rows is not None:
         fit_rows = whole("fit_rows", fit_rows, 1, MAX_HORIZON)
     values = np.asarray(column.values, dtype=np.float64)
-    if values.ndim != 1 or not values.size or not np.isfinite(values).all():
-        raise InputError(f"{column.name!r} must be a flat array of one or more finite values")
+    if values.ndim != 1 or not values.size or np.isnan(values).any():
+        raise InputError(
+            f"{column.name!r} must be a flat array of one or more values, none of them NaN"
+        )
     thresholds = spaced(*_range(values[:fit_rows], low, high, scale), n, scale)
     return Recording(
         name=column.name,
-        samples=np.searchsorted(thresholds, values, side="left").astype(np.int64),
+        samples=np.searchsorted(thresholds, values, side="left").astype(np.int64, copy=False),
         thresholds=thresholds,
         scale=scale,
         empty=column.empty,
         below=int((values < thresholds[0]).sum()),
         above=int((values > thresholds[-1]).sum()),
+        comments=column.comments,
+        summaries=column.summaries,
+        doubts=column.doubts,
     )
 
 
@@ -105,6 +116,9 @@ def load_csv(
 def _range(
     values: NDArray[np.float64], low: float | None, high: float | None, scale: str
 ) -> tuple[float, float]:
+    finite = np.isfinite(values)
+    if not finite.all() and finite.any():
+        values = values[finite]
     low = _finite("--low", values.min() if low is None else low)
     high = _finite("--high", values.max() if high is None else high)
     if low > high:

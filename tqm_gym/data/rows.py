@@ -1,21 +1,26 @@
-"""From text to rows of cells, and the choice of the delimiter."""
+"""The first rows of a file, which show its layout, and the choice of the delimiter."""
 
 import csv
+import io
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_FILE_BYTES
 from tqm_gym.data.numerals import is_number, quote
 
 # Ties go to the earlier one, because commas also turn up inside numbers.
 DELIMITERS = ("\t", ";", "|", ",")
-NO_DELIMITER = "\0"
-EXCEL_DECLARATION = re.compile(r'"?sep=(.)"?[,;\t]*(?=\n)', re.IGNORECASE)
-LINE = re.compile(r".*\n?")
+SPACES = " "  # Any run of spaces and tabs.
+NO_DELIMITER = "\x1f"
+EXCEL_DECLARATION = re.compile(rb'"?sep=([ -~\t])"?[,;\t]*(?=\n)', re.IGNORECASE)
+COMMENT = r" *#(?!N/?A\b|[A-Z/0]+[!?])"  # Spreadsheets write #N/A and #DIV/0! in cells.
 HEAD_ROWS = 200
+HEAD_LINES = 20_000  # How far to look for those rows, among comments and blank lines.
 
 
 class Row(NamedTuple):
@@ -31,32 +36,68 @@ class Row(NamedTuple):
     def has(self, name: str) -> bool:
         return fold(name) in map(fold, self.cells)
 
+    def has_number(self) -> bool:
+        return any(is_number(cell.strip()) for cell in self.cells)
+
 
 def fold(name: str) -> str:
-    """Reduce a name to what is compared when case, spaces and underscores are ignored."""
-    return "".join(name.replace("_", "").split()).casefold()
+    """Reduce a name to what is compared when case, spaces, underscores and a `#` are ignored."""
+    return "".join(name.replace("_", "").split()).casefold().lstrip("#") or name.strip()
 
 
-def split_rows(text: str, delimiter: str, *, strict: bool = True) -> Iterator[Row]:
-    """Yield the rows that are not blank, each with the line it starts on."""
-    lines = (match[0] for match in LINE.finditer(text))
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    line = 1
+@contextmanager
+def csv_reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) -> Iterator[Any]:
+    """Open Python's reader, which unlike pandas' tells the lines and the length of each row."""
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    limit = csv.field_size_limit(MAX_FILE_BYTES)
     try:
-        for cells in reader:
-            # A lone "" is how writers tell an empty cell from a blank line.
-            if "".join(cells).strip() or (cells == [""] and delimiter == NO_DELIMITER):
-                yield Row(line, cells)
-            line = reader.line_num + 1
-    except csv.Error as error:
-        reason = str(error).replace(NO_DELIMITER, "\\n")
-        raise InputError(f"line {line}: {reason}: check its quotes, or pass --delimiter") from None
+        yield csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    finally:
+        csv.field_size_limit(limit)
 
 
-def head_rows(text: str, delimiter: str, start: int = 1) -> list[Row]:
-    """Return the first rows from line `start` on. Quotes may be broken under a trial delimiter."""
-    rows = split_rows(text, delimiter, strict=False)
-    return list(islice((row for row in rows if row.line >= start), HEAD_ROWS))
+def split_line(line: str, delimiter: str) -> list[str]:
+    with csv_reader([line], delimiter) as reader:
+        return next(reader, [])
+
+
+class Head:
+    """The top of a file, from the `header` line on if that is given."""
+
+    def __init__(self, text: bytes, column: str | None, header: int | None) -> None:
+        self.text, self.column, self.header = text, column, header
+
+    def rows(self, delimiter: str) -> list[Row]:
+        """Return the first rows that are neither blank nor comments."""
+        rows = self._split(delimiter, re.compile(COMMENT))
+        if any(row.has_number() for row in rows):
+            return rows
+        return self._split(delimiter, re.compile(r" *#\s"))  # Each row may start like "#1042".
+
+    def _split(self, delimiter: str, comment: re.Pattern[str]) -> list[Row]:
+        rows: list[Row] = []
+        start = line = self.header or 1
+
+        def uncommented(number: int, text: str) -> str:
+            if not comment.match(text):
+                return text
+            # Programs such as numpy.savetxt write the header as a comment.
+            bare = text.lstrip("# ") if delimiter == SPACES else text
+            named = self.column and Row(number, split_line(bare, delimiter)).has(self.column)
+            is_header = number == self.header or (named and not any(map(Row.has_number, rows)))
+            return bare if is_header else "\n"
+
+        numbered = islice(enumerate(io.BytesIO(self.text), 1), start - 1, start + HEAD_LINES)
+        lines = (uncommented(number, text.decode()) for number, text in numbered)
+        with csv_reader(lines, delimiter) as reader:
+            for cells in reader:
+                if "".join(cells).strip():
+                    rows.append(Row(line, cells))
+                if len(rows) == HEAD_ROWS:
+                    break
+                line = start + reader.line_num
+        return rows
 
 
 def usual_width(rows: Iterable[Row]) -> int:
@@ -65,32 +106,39 @@ def usual_width(rows: Iterable[Row]) -> int:
     return max(widths, key=widths.__getitem__, default=0)
 
 
-def take_declaration(text: str) -> tuple[str, str | None]:
+def take_declaration(text: bytes) -> tuple[bytes, str | None]:
     """Blank out Excel's `sep=;` line, which keeps the line numbers, and return its delimiter."""
     match = EXCEL_DECLARATION.match(text)
-    return (text[match.end() :], match[1]) if match else (text, None)
+    return (text[match.end() :], match[1].decode()) if match else (text, None)
 
 
-def find_delimiter(text: str, column: str | None, decimal: str | None, start: int) -> str:
+def find_delimiter(head: Head, decimal: str | None) -> str:
     """Return the delimiter that splits the rows most evenly, or `NO_DELIMITER` for one column."""
-    scores = {mark: _score(head_rows(text, mark, start), column) for mark in DELIMITERS}
+    scores = {mark: _score(head.rows(mark), head.column) for mark in DELIMITERS}
     best = max(scores, key=scores.__getitem__)
-    if not any(scores[best]):
-        return NO_DELIMITER
-    lines = head_rows(text, NO_DELIMITER, start)
-    return NO_DELIMITER if _is_one_column(lines, best, column, decimal) else best
+    named, even = scores[best]
+    if not named:  # Spaces turn up in titles, names and dates, so they are the last resort.
+        named, spaced = _score(head.rows(SPACES), head.column)
+        if spaced and (named or not even):
+            best = SPACES
+        elif not even:
+            return NO_DELIMITER
+    lone = _is_one_column(head.rows(NO_DELIMITER), best, head.column, decimal)
+    return NO_DELIMITER if lone else best
 
 
 def _score(rows: list[Row], column: str | None) -> tuple[bool, int]:
     width = usual_width(rows)
-    named = column is not None and any(len(row.cells) > 1 and row.has(column) for row in rows)
+    # A position is no evidence: any row may hold that number.
+    is_name = column is not None and not column.isdecimal()
+    named = is_name and any(len(row.cells) > 1 and row.has(str(column)) for row in rows)
     return named, sum(len(row.cells) == width > 1 for row in rows)
 
 
 def _is_one_column(
     lines: list[Row], delimiter: str, column: str | None, decimal: str | None
 ) -> bool:
-    """Tell whether what looks like a delimiter is part of the numbers, as in `1,5`."""
+    """Tell whether what looks like a delimiter is part of the numbers, as in `1,5` or `1 250`."""
     numeric = [is_number(row.cell(0)) for row in lines]
     first = numeric.index(True) if any(numeric) else len(lines)
     if 2 * sum(numeric) <= len(lines) - first:
@@ -99,11 +147,16 @@ def _is_one_column(
         return True
     if column is not None and not column.isdecimal():
         return first > 0 and lines[first - 1].has(column)
+    if column not in (None, "1"):
+        return False
+    if delimiter == SPACES and not all(map(is_number, lines[first].cell(0).split())):
+        return True  # The space sets off a currency.
     if first > 0:
-        return column in (None, "1") and delimiter not in lines[first - 1].cells[0]
-    if column == "1" and delimiter == "," and decimal is None:
+        return delimiter not in lines[first - 1].cells[0]
+    if column == "1" and delimiter in (",", SPACES) and decimal is None:
+        flag = "' '" if delimiter == SPACES else delimiter
         raise InputError(
             f"{quote(lines[0].line, lines[0].cell(0))} could be one number or several columns: "
-            "leave out --column for one number, or pass --delimiter ,"
+            f"leave out --column for one number, or pass --delimiter {flag}"
         )
-    return column is None
+    return column is None or delimiter == SPACES

@@ -1,0 +1,143 @@
+"""The rows under the header, split into cells by pandas, a block at a time."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tqm_gym.base.errors import InputError
+from tqm_gym.data.layout import Layout
+from tqm_gym.data.numerals import quote
+from tqm_gym.data.rows import COMMENT, NO_DELIMITER, SPACES, csv_reader, split_line
+
+# Blocks start small, so that a wrong decimal mark is soon given up.
+FIRST_BLOCK_BYTES, BLOCK_BYTES = 2**13, 2**20
+
+
+class Block:
+    """Whole rows, from `line` on. `columns` holds an array of numbers or of text for each cell."""
+
+    def __init__(self, text: bytes, line: int, layout: Layout, decimal: str) -> None:
+        self.line, self.layout, self.comments = line, layout, 0
+        self.text = self._without_comments(text) if b"#" in text else text
+        self.line_count = int(np.count_nonzero(np.frombuffer(self.text, np.uint8) == ord("\n")))
+        self.decimal = decimal
+
+    def split(self) -> bool:
+        """Fill `columns`, unless the block ends inside quotes."""
+        import pandas as pd  # It is slow to import, and only files need it.
+
+        delimiter, text = self.layout.delimiter, self.text
+        if not delimiter.isascii():
+            delimiter, text = NO_DELIMITER, text.replace(delimiter.encode(), NO_DELIMITER.encode())
+        # pandas takes the width from the first row, whatever it is, so one is put in front.
+        top = f"{delimiter.join('0' * self.layout.width)}\n".encode()
+        try:
+            frame = pd.read_csv(
+                io.BytesIO(top + text),
+                sep=r"\s+" if delimiter == SPACES else delimiter,
+                header=None,
+                decimal=self.decimal,
+                skipinitialspace=True,
+                skip_blank_lines=False,
+                low_memory=False,
+                **_exact_floats(pd.__version__),
+            )
+        except pd.errors.ParserError as error:
+            if "EOF inside string" in str(error):
+                return False
+            raise self.wrong_width(int(np.argmax(self.widths > self.layout.width))) from None
+        self.columns = [np.asarray(column)[1:] for _, column in frame.items()]
+        if len(frame) - 1 != self.line_count:
+            self.starts = self.count_lines()
+        else:
+            self.starts = np.arange(self.line_count)
+        return True
+
+    @cached_property
+    def lines(self) -> list[str]:
+        return self.text.decode().split("\n")[:-1]
+
+    @cached_property
+    def widths(self) -> NDArray[np.int64]:
+        """The number of cells in each row. pandas pads a short row without a word."""
+        with csv_reader(self.lines, self.layout.delimiter) as reader:
+            return np.fromiter(map(len, reader), np.int64)
+
+    def count_lines(self, *, strict: bool = True) -> NDArray[np.int64]:
+        """Return where in `lines` each row starts. A stray quote must not swallow other rows."""
+        starts = [0]
+        with csv_reader(self.lines, self.layout.delimiter, strict=strict) as reader:
+            try:
+                for _ in reader:
+                    starts.append(reader.line_num)
+            except csv.Error as error:
+                reason = str(error).replace(NO_DELIMITER, "\\n")
+                raise InputError(
+                    f"line {self.line + starts[-1]}: {reason}: "
+                    "check its quotes, or pass --delimiter"
+                ) from None
+        return np.array(starts[:-1])
+
+    def wrong_width(self, row: int) -> InputError:
+        start, count = self.count_lines(strict=False)[row], self.widths[row]
+        return InputError(
+            f"{quote(self.line + start, self.lines[start])} has {count} "
+            f"{'cell' if count == 1 else 'cells'} instead of {self.layout.header_width}: "
+            "fix the row, or check --delimiter and --header"
+        )
+
+    def _without_comments(self, text: bytes) -> bytes:
+        """Blank out comments, which keeps the line numbers."""
+        layout, comment = self.layout, rf"\n{COMMENT}.*".encode()
+        if not re.search(comment, text := b"\n" + text):
+            return text[1:]
+        keyed = layout.is_keyed(0)
+
+        def blank(match: re.Match[bytes]) -> bytes:
+            if match[0].startswith(b'"'):
+                return match[0]
+            line = match[0].decode().strip()
+            may_be_row = not keyed and layout.width > 1 and not re.match(r"#[#\s]", line)
+            if may_be_row and len(split_line(line, layout.delimiter)) >= layout.named:
+                return match[0]  # A name such as "#1042" or "#ff0000".
+            self.comments += 1
+            return b"\n"
+
+        opening = b'"(?<=[%b\n ]")' % re.escape(layout.delimiter.encode())
+        return re.sub(opening + b'[^"]*(?:""[^"]*)*"|' + comment, blank, text)[1:]
+
+
+def _exact_floats(version: str) -> dict[str, Any]:
+    """Before 3.1, pandas' default parser may miss the nearest float."""
+    exact = tuple(map(int, version.split(".")[:2])) >= (3, 1)
+    return {} if exact else {"float_precision": "round_trip"}
+
+
+def lines_above(text: bytes, layout: Layout) -> list[bytes]:
+    return list(islice(io.BytesIO(text), layout.start - 1))
+
+
+def blocks(text: bytes, layout: Layout, decimal: str) -> Iterator[Block]:
+    start, end = sum(map(len, lines_above(text, layout))), len(text)
+    while end > start and text[end - 1] in b" \n":
+        end -= 1
+    line, size = layout.start, FIRST_BLOCK_BYTES
+    while start < end:
+        stop = text.find(b"\n", start + size, end)
+        stop = end if stop < 0 else stop
+        block = Block(text[start:stop] + b"\n", line, layout, decimal)
+        if block.split():
+            yield block
+            start, line, size = stop + 1, line + block.line_count, min(4 * size, BLOCK_BYTES)
+        elif stop < end:
+            size *= 2
+        else:
+            block.count_lines()  # This names the line, if it sees the fault as pandas does.
+            raise InputError(f"a quote after line {line} is never closed: check the quotes")
