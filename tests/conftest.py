@@ -16,7 +16,8 @@ settings.load_profile("seeded")
 def pytest_configure():
     # A script's background job ignores SIGINT, and so would the children that tests interrupt.
     # A handler, unlike that, is not inherited.
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+    if signal.getsignal(signal.SIGINT) is signal.SIG_IGN:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from tqm_gym.base.errors import InputError
 from tqm_gym.data.layout import Layout
 from tqm_gym.data.numerals import quote
-from tqm_gym.data.rows import COMMENT, NO_DELIMITER, SPACES, csv_reader, split_line
+from tqm_gym.data.rows import COMMENT, NO_DELIMITER, SPACES, csv_reader, may_be_row
 
 # Blocks start small, so that a wrong decimal mark is soon given up.
 FIRST_BLOCK_BYTES, BLOCK_BYTES = 2**13, 2**20
@@ -52,6 +52,10 @@ class Block:
         except pd.errors.ParserError as error:
             if "EOF inside string" in str(error):
                 return False
+            bare_delimiters = b"(?m)^[ %b]+$" % re.escape(self.layout.delimiter.encode())
+            self.text, blanked = re.subn(bare_delimiters, b"", self.text)
+            if blanked:
+                return self.split()
             raise self.wrong_width(int(np.argmax(self.widths > self.layout.width))) from None
         self.columns = [np.asarray(column)[1:] for _, column in frame.items()]
         if len(frame) - 1 != self.line_count:
@@ -103,10 +107,9 @@ class Block:
         def blank(match: re.Match[bytes]) -> bytes:
             if match[0].startswith(b'"'):
                 return match[0]
-            line = match[0].decode().strip()
-            may_be_row = not keyed and layout.width > 1 and not re.match(r"#[#\s]", line)
-            if may_be_row and len(split_line(line, layout.delimiter)) >= layout.named:
-                return match[0]  # A name such as "#1042" or "#ff0000".
+            line = match[0].decode().removeprefix("\n")
+            if not keyed and may_be_row(line, layout.delimiter, layout.named):
+                return match[0]
             self.comments += 1
             return b"\n"
 
@@ -126,8 +129,8 @@ def lines_above(text: bytes, layout: Layout) -> list[bytes]:
 
 def blocks(text: bytes, layout: Layout, decimal: str) -> Iterator[Block]:
     start, end = sum(map(len, lines_above(text, layout))), len(text)
-    while end > start and text[end - 1] in b" \n":
-        end -= 1
+    while end > start and not text[(last := text.rfind(b"\n", 0, end)) + 1 : end].strip():
+        end = last  # Blank lines at the end are no empty cells.
     line, size = layout.start, FIRST_BLOCK_BYTES
     while start < end:
         stop = text.find(b"\n", start + size, end)

@@ -86,6 +86,8 @@ def _read(
     if not len(values):
         raise InputError(f"{layout.name!r} has no values")
     doubts += reading.doubts()
+    if layout.has_row_labels:
+        doubts.append("The header is one cell short, so each row is taken to start with a label.")
     if decimal is None and reading.decimal == "." and reading.is_plain():
         doubts += _doubts_about_the_point(text, layout)
     summaries += reading.summaries

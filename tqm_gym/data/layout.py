@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from tqm_gym.base.errors import InputError
 from tqm_gym.data.numerals import MISSING, is_number, quote
-from tqm_gym.data.rows import Row, fold, usual_width
+from tqm_gym.data.rows import COMMENT, Row, fold, usual_width
 from tqm_gym.data.summaries import LABEL
 
 # A date, a mistyped number or a missing-value marker: not to be swallowed as a column's name.
@@ -30,17 +30,28 @@ class Layout:
     named: int  # The cells that a row should have. If the header ends there, the rest are empty.
     header_width: int
     sample: list[Row]  # The first rows.
+    has_row_labels: bool = False
 
     def is_keyed(self, index: int) -> bool:
-        """Tell whether a column holds ids or dates, among which a word or a `#` stands out."""
-        cells = [row.cell(index) for row in self.sample if row.has_number()]
-        keys = [cell for cell in cells if cell and cell[0] != "#" and not LABEL.fullmatch(cell)]
-        return bool(keys) and all(key.lstrip("+-.")[:1].isdigit() for key in keys)
+        return _is_keyed(self.sample, index)
+
+
+def _is_keyed(rows: list[Row], index: int) -> bool:
+    """Tell whether a column holds ids or dates, among which a word or a `#` stands out."""
+    cells = [row.cell(index) for row in rows if row.has_number()]
+    keys = [cell for cell in cells if cell and cell[0] != "#" and not LABEL.fullmatch(cell)]
+    return bool(keys) and all(key.lstrip("+-.")[:1].isdigit() for key in keys)
+
+
+def _is_commented_out(row: Row) -> bool:
+    return bool(re.match(COMMENT, row.cells[0])) and row.has_number()
 
 
 def find_layout(head: list[Row], delimiter: str, column: str | None, header: int | None) -> Layout:
     if not head:
         raise InputError(f"--header {header} is past the last row" if header else "it is empty")
+    if _is_keyed(head, 0):
+        head = [row for row in head if row.line == header or not _is_commented_out(row)]
     names, index = _locate(head, column, header)
     name = (names and names.cell(index)) or f"column {index + 1}"
     if names is None:
@@ -49,13 +60,12 @@ def find_layout(head: list[Row], delimiter: str, column: str | None, header: int
     start = names.line + 1 + "".join(names.cells).count("\n")
     sample = [row for row in head if row.line >= start]
     given, named = len(names.cells), max(names.filled(), default=0) + 1
-    if _has_row_labels(sample, given, delimiter):
-        index += _index_of(names, column) is not None
-        name = names.cell(index - 1) if index else "column 1"
-        given, named = given + 1, named + 1
+    labels = _index_of(names, column) is not None and _has_row_labels(sample, given, delimiter)
+    if labels:
+        index, given, named = index + 1, given + 1, named + 1
     # Some writers end the header with a delimiter, and others every row but the header.
     width = max(given, usual_width(sample), index + 1)
-    return Layout(name, delimiter, names.line, start, index, width, named, given, sample)
+    return Layout(name, delimiter, names.line, start, index, width, named, given, sample, labels)
 
 
 def _has_row_labels(sample: list[Row], header_width: int, delimiter: str) -> bool:

@@ -1,6 +1,7 @@
 """One pass down a column under one decimal mark, which accounts for every row."""
 
 import re
+import string
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -143,5 +144,5 @@ class Reading:
     def _count_empty(self, block: Block, missing: Mask) -> int:
         if self.layout.width == 1:  # Spreadsheets save a lone column's empty cell as a blank line.
             return int(missing.sum()) - block.comments
-        filler = f" \t{self.layout.delimiter}"
+        filler = f'"{string.whitespace}{self.layout.delimiter}'
         return sum(bool(block.lines[at].strip(filler)) for at in block.starts[missing].tolist())

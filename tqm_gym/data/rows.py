@@ -42,7 +42,7 @@ class Row(NamedTuple):
 
 def fold(name: str) -> str:
     """Reduce a name to what is compared when case, spaces, underscores and a `#` are ignored."""
-    return "".join(name.replace("_", "").split()).casefold().lstrip("#") or name.strip()
+    return re.sub(r"^#+(?=[^\d#])", "", "".join(name.replace("_", "").split()).casefold())
 
 
 @contextmanager
@@ -62,6 +62,11 @@ def split_line(line: str, delimiter: str) -> list[str]:
         return next(reader, [])
 
 
+def may_be_row(line: str, delimiter: str, cells: int = 2) -> bool:
+    """Tell whether a line that starts with `#` could start with a name such as `#1042`."""
+    return not re.match(r" *#[# ]", line) and len(split_line(line, delimiter)) >= max(cells, 2)
+
+
 class Head:
     """The top of a file, from the `header` line on if that is given."""
 
@@ -69,24 +74,17 @@ class Head:
         self.text, self.column, self.header = text, column, header
 
     def rows(self, delimiter: str) -> list[Row]:
-        """Return the first rows that are neither blank nor comments."""
-        rows = self._split(delimiter, re.compile(COMMENT))
-        if any(row.has_number() for row in rows):
-            return rows
-        return self._split(delimiter, re.compile(r" *#\s"))  # Each row may start like "#1042".
-
-    def _split(self, delimiter: str, comment: re.Pattern[str]) -> list[Row]:
+        """Return the first rows that are neither blank nor plainly comments."""
         rows: list[Row] = []
         start = line = self.header or 1
 
         def uncommented(number: int, text: str) -> str:
-            if not comment.match(text):
+            if not re.match(COMMENT, text) or may_be_row(text, delimiter):
                 return text
             # Programs such as numpy.savetxt write the header as a comment.
             bare = text.lstrip("# ") if delimiter == SPACES else text
             named = self.column and Row(number, split_line(bare, delimiter)).has(self.column)
-            is_header = number == self.header or (named and not any(map(Row.has_number, rows)))
-            return bare if is_header else "\n"
+            return bare if named or number == self.header else "\n"
 
         numbered = islice(enumerate(io.BytesIO(self.text), 1), start - 1, start + HEAD_LINES)
         lines = (uncommented(number, text.decode()) for number, text in numbered)
@@ -149,8 +147,9 @@ def _is_one_column(
         return first > 0 and lines[first - 1].has(column)
     if column not in (None, "1"):
         return False
-    if delimiter == SPACES and not all(map(is_number, lines[first].cell(0).split())):
-        return True  # The space sets off a currency.
+    words = [row.cell(0).split() for row in lines[first:] if is_number(row.cell(0))]
+    if delimiter == SPACES and not all(len(row) > 1 and all(map(is_number, row)) for row in words):
+        return True  # Only large numbers have a space, or it sets off a currency.
     if first > 0:
         return delimiter not in lines[first - 1].cells[0]
     if column == "1" and delimiter in (",", SPACES) and decimal is None:
