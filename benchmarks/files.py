@@ -24,6 +24,11 @@ FILES: dict[str, tuple[str, Callable[[int, float], str], dict[str, str]]] = {
     "whole numbers": ("price", lambda i, x: f"{x:.0f}", {}),
     "17-digit floats": ("price", lambda i, x: repr(x), {}),
     "id and price, 5% `NA`": ("id,price", lambda i, x: f"{i},{x:.2f}" if i % 20 else f"{i},NA", {}),
+    "last column mostly empty": (
+        "price,note",
+        lambda i, x: f"{x:.2f},{'' if i % 9 else 'sale'}",
+        {},
+    ),
     "quoted names": ("name,price", lambda i, x: f'"Shop, {i}",{x:.2f}', {}),
     "`$1,234.50`, which pandas leaves as text": ("id,price", lambda i, x: f'{i},"${x:,.2f}"', {}),
     "decimal commas": (

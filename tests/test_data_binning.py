@@ -104,3 +104,14 @@ def test_refusals(values, n, options, message):
 def test_any_grid_of_decimals_lands_on_its_own_thresholds(start, step, n):
     values = [(start + step * i) / 1000 for i in range(n)]
     assert binned(values, n).samples.tolist() == list(range(n))
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+@pytest.mark.parametrize("n", [1, 2, 1000])
+def test_binning_agrees_with_a_binary_search(scale, n):
+    thresholds = binned([0.1, 1e4], n, scale=scale).thresholds
+    beside = [np.nextafter(thresholds, way) for way in (-np.inf, np.inf)]
+    drawn = np.random.default_rng(0).normal(0, 1e4, 70_000)
+    values = np.concatenate([thresholds, *beside, drawn, [0, 1e308, -1e308, np.inf, -np.inf]])
+    samples = binned(values, n, low=0.1, high=1e4, scale=scale).samples
+    assert (samples == np.searchsorted(thresholds, values)).all()

@@ -78,3 +78,9 @@ def test_blocks_change_neither_the_counts_nor_the_lines(tmp_path, block):
             path.write_text(f"id;note;x\n{rows}{row}\n5;g;1\n")
             with pytest.raises(InputError, match=f"line 42: .*{fault}"):
                 read_column(path, "x")
+
+
+def test_a_stray_quote_does_not_make_a_block_end_inside_a_cell(tmp_path):
+    (tmp_path / "a.csv").write_text("x,size,note\n" + '1,5" disk,"a\n2,b,c\nd"\n' * 4)
+    with small_blocks(1):
+        assert read_column(tmp_path / "a.csv", "x").values.tolist() == [1] * 4

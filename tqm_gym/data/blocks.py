@@ -2,8 +2,11 @@
 
 import csv
 import io
+import os
 import re
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -18,6 +21,7 @@ from tqm_gym.data.rows import COMMENT, NO_DELIMITER, SPACES, csv_reader, may_be_
 
 # Blocks start small, so that a wrong decimal mark is soon given up.
 FIRST_BLOCK_BYTES, BLOCK_BYTES = 2**13, 2**20
+THREADS = min(os.cpu_count() or 1, 4)
 
 
 class Block:
@@ -73,6 +77,17 @@ class Block:
         """The number of cells in each row. pandas pads a short row without a word."""
         with csv_reader(self.lines, self.layout.delimiter) as reader:
             return np.fromiter(map(len, reader), np.int64)
+
+    def is_full(self) -> bool:
+        """Tell quickly, from the number of delimiters, that no row is short. If unsure, say no."""
+        codes, delimiter = np.frombuffer(self.text, np.uint8), self.layout.delimiter
+        if delimiter == SPACES or not delimiter.isascii():
+            return False
+        between, ends = codes == ord(delimiter), codes == ord("\n")
+        if b'"' in self.text:
+            between &= ~np.logical_xor.accumulate(codes == ord('"'))
+        filled = len(self.starts) - np.count_nonzero(ends[1:] & ends[:-1]) - int(ends[0])
+        return bool(np.count_nonzero(between) == filled * (self.layout.width - 1))
 
     def count_lines(self, *, strict: bool = True) -> NDArray[np.int64]:
         """Return where in `lines` each row starts. A stray quote must not swallow other rows."""
@@ -132,15 +147,34 @@ def blocks(text: bytes, layout: Layout, decimal: str) -> Iterator[Block]:
     while end > start and not text[(last := text.rfind(b"\n", 0, end)) + 1 : end].strip():
         end = last  # Blank lines at the end are no empty cells.
     line, size = layout.start, FIRST_BLOCK_BYTES
-    while start < end:
-        stop = text.find(b"\n", start + size, end)
-        stop = end if stop < 0 else stop
-        block = Block(text[start:stop] + b"\n", line, layout, decimal)
-        if block.split():
-            yield block
-            start, line, size = stop + 1, line + block.line_count, min(4 * size, BLOCK_BYTES)
-        elif stop < end:
-            size *= 2
-        else:
-            block.count_lines()  # This names the line, if it sees the fault as pandas does.
-            raise InputError(f"a quote after line {line} is never closed: check the quotes")
+    ahead: deque[tuple[int, Block, Future[bool]]] = deque()
+    with ThreadPoolExecutor(THREADS) as pool:  # pandas releases the GIL.
+        while ahead or start < end:
+            while start < end and len(ahead) <= THREADS:
+                stop = _end_of_block(text, start, size, end)
+                block = Block(
+                    b"".join([memoryview(text)[start:stop], b"\n"]), line, layout, decimal
+                )
+                ahead.append((start, block, pool.submit(block.split)))
+                start, line, size = stop + 1, line + block.line_count, min(4 * size, BLOCK_BYTES)
+            first, block, whole = ahead.popleft()
+            if whole.result():
+                yield block
+            elif ahead:  # It was cut inside quotes, so those after it start wrong.
+                start, line, size = first, block.line, 2 * (ahead[0][0] - first)
+                ahead.clear()
+            else:
+                block.count_lines()  # This names the line, if it sees the fault as pandas does.
+                raise InputError(f"a quote after line {block.line} is never closed: check it")
+
+
+def _end_of_block(text: bytes, start: int, size: int, end: int) -> int:
+    """Return the end of a line about `size` bytes on, which is probably not inside quotes."""
+
+    def end_of_line(at: int) -> int:
+        found = text.find(b"\n", at, end)
+        return end if found < 0 else found
+
+    stop = end_of_line(start + size)
+    closing = text.find(b'"', stop, stop + size)
+    return end_of_line(closing) if closing >= 0 and text.count(b'"', start, stop) % 2 else stop

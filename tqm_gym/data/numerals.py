@@ -65,13 +65,15 @@ def quote(line: int, cell: str) -> str:
 
 
 def parse_numbers(cells: NDArray[Any], decimal: str) -> Numbers:
-    """Read an array of Python strings."""
+    """Read an array of Python strings, with NaN for missing ones."""
     import pandas as pd
 
-    values, unreadable = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+    codes, distinct = pd.factorize(cells, use_na_sentinel=False)
+    texts = list(map(str, distinct))
+    values, unreadable = np.full(len(texts), np.nan), np.zeros(len(texts), bool)
     grouped, currencies = None, dict[str, int]()
-    length = min(max(map(len, cells), default=0), LONGEST) + 1
-    characters = cells.astype(f"U{length}").view(np.uint32).reshape(-1, length)
+    length = min(max(map(len, texts), default=0), LONGEST) + 1
+    characters = np.array(texts, f"U{length}").view(np.uint32).reshape(-1, length)
     kinds, shapes = pd.factorize(_shapes(characters))
     members = np.split(np.argsort(kinds, kind="stable"), np.bincount(kinds).cumsum())
     for text, rows in zip(shapes, members, strict=False):
@@ -81,14 +83,14 @@ def parse_numbers(cells: NDArray[Any], decimal: str) -> Numbers:
             numerals = plain.view(f"U{len(shape.kept)}").ravel().tolist()
             values[rows] = shape.sign * np.fromiter(map(float, numerals), np.float64, len(rows))
             if shape.grouped and grouped is None:
-                grouped = rows[0]
-            if shape.currency:
-                currencies.setdefault(shape.currency, rows[0])
+                grouped = int(np.argmax(codes == rows[0]))
+            if shape.currency and shape.currency not in currencies:
+                currencies[shape.currency] = int(np.argmax(codes == rows[0]))
         elif INFINITE.fullmatch(text.strip()):
             values[rows] = float(text)
         elif not MISSING.fullmatch(text.strip()):
             unreadable[rows] = True
-    return Numbers(values, unreadable, grouped, currencies)
+    return Numbers(values[codes], unreadable[codes], grouped, currencies)
 
 
 def _shapes(characters: NDArray[np.uint32]) -> NDArray[Any]:

@@ -91,8 +91,8 @@ class Reading:
         cells = block.columns[self.layout.index]
         self.has_mark |= cells.dtype.kind not in "iu" and self.decimal.encode() in block.text
         if cells.dtype != object:
-            return cells.astype(np.float64), np.zeros(len(cells), bool)
-        numbers = parse_numbers(np.array(list(map(str, cells)), object), self.decimal)
+            return cells.astype(np.float64, copy=False), np.zeros(len(cells), bool)
+        numbers = parse_numbers(cells, self.decimal)
         if self.grouped is None and numbers.grouped is not None:
             self.grouped = self._cell(block, numbers.grouped)
         for currency, row in numbers.currencies.items():
@@ -134,7 +134,7 @@ class Reading:
                 if (filled := cells == cells).any():  # Only NaN differs from itself.
                     raise block.wrong_width(int(filled.argmax()))
         last = block.columns[layout.named - 1]
-        if (present & (last != last)).any():
+        if (present & (last != last)).any() and not block.is_full():
             short = np.flatnonzero(present & (block.widths < layout.named))
             short = short[~np.isin(short, list(labels))]
             if short.size and layout.delimiter == SPACES:  # Any of its cells may be the absent one.
@@ -144,5 +144,9 @@ class Reading:
     def _count_empty(self, block: Block, missing: Mask) -> int:
         if self.layout.width == 1:  # Spreadsheets save a lone column's empty cell as a blank line.
             return int(missing.sum()) - block.comments
+        rows = np.flatnonzero(missing)
+        for cells in block.columns:
+            rows = rows[cells[rows] != cells[rows]]
         filler = f'"{string.whitespace}{self.layout.delimiter}'
-        return sum(bool(block.lines[at].strip(filler)) for at in block.starts[missing].tolist())
+        blank = sum(not block.lines[at].strip(filler) for at in block.starts[rows].tolist())
+        return int(missing.sum()) - blank

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike, NDArray
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.limits import MAX_HORIZON, MAX_N, whole
 from tqm_gym.data.column import Column, read_column
-from tqm_gym.data.thresholds import SCALES, spaced
+from tqm_gym.data.thresholds import SCALES, first_at_or_above, spaced
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +81,7 @@ def bin_column(
     thresholds = spaced(*_range(values[:fit_rows], low, high, scale), n, scale)
     return Recording(
         name=column.name,
-        samples=np.searchsorted(thresholds, values, side="left").astype(np.int64, copy=False),
+        samples=first_at_or_above(thresholds, values, scale),
         thresholds=thresholds,
         scale=scale,
         empty=column.empty,

@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import threading
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -21,6 +22,8 @@ EXCEL_DECLARATION = re.compile(rb'"?sep=([ -~\t])"?[,;\t]*(?=\n)', re.IGNORECASE
 COMMENT = r" *#(?!N/?A\b|[A-Z/0]+[!?])"  # Spreadsheets write #N/A and #DIV/0! in cells.
 HEAD_ROWS = 200
 HEAD_LINES = 20_000  # How far to look for those rows, among comments and blank lines.
+
+_limit_lock = threading.RLock()  # The csv module has one limit on cells for the whole process.
 
 
 class Row(NamedTuple):
@@ -50,11 +53,12 @@ def csv_reader(lines: Iterable[str], delimiter: str, *, strict: bool = False) ->
     """Open Python's reader, which unlike pandas' tells the lines and the length of each row."""
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() for line in lines)
-    limit = csv.field_size_limit(MAX_FILE_BYTES)
-    try:
-        yield csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
-    finally:
-        csv.field_size_limit(limit)
+    with _limit_lock:
+        limit = csv.field_size_limit(MAX_FILE_BYTES)
+        try:
+            yield csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+        finally:
+            csv.field_size_limit(limit)
 
 
 def split_line(line: str, delimiter: str) -> list[str]:

@@ -49,9 +49,9 @@ def read_text(path: Path, encoding: str | None) -> tuple[bytes, bool]:
         raise _not_csv("a JSON file")
     if MARKUP_START.match(text):
         raise _not_csv("an HTML or XML file")
-    # Python's csv writer doubles the carriage return on Windows.
-    for line_end in (b"\r\r\n", b"\r\n", b"\r"):
-        if b"\r" in text:
+    if b"\r" in text:
+        # Python's csv writer doubles the carriage return on Windows.
+        for line_end in (b"\r\r\n", b"\r\n", b"\r"):
             text = text.replace(line_end, b"\n")
     if b"\0" in text:
         text = text.replace(b"\0", "\ufffd".encode())  # pandas would end a number there.

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from tqm_gym.base.errors import InputError
 
+BATCH = 2**15  # Values binned at once: few enough to stay in the processor's cache.
 LOG_DIGITS = 40  # Enough that the error of MAX_N multiplications stays far below a float's.
 
 
@@ -28,6 +29,27 @@ def spaced(low: float, high: float, n: int, scale: str) -> NDArray[np.float64]:
             "pass a wider --low and --high"
         )
     return thresholds
+
+
+def first_at_or_above(
+    thresholds: NDArray[np.float64], values: NDArray[np.float64], scale: str
+) -> NDArray[np.int64]:
+    """Return `np.searchsorted(thresholds, values)`, several times faster.
+
+    The spacing says where each value should fall, and only those that do not are searched for.
+    """
+    n, even = len(thresholds), np.log if scale == "log" else np.asarray
+    fenced = np.concatenate([[-np.inf], thresholds, [np.inf]])
+    samples = np.empty(len(values), np.int64)
+    with np.errstate(all="ignore"):  # Whatever overflows is a wrong guess like any other.
+        low, high = even(thresholds[[0, -1]])
+        for start in range(0, len(values), BATCH):
+            batch, guess = values[start : start + BATCH], samples[start : start + BATCH]
+            guess[:] = np.ceil((even(batch) - low) * ((n - 1) / (high - low)))
+            guess.clip(0, n, out=guess)
+            wrong = (batch <= fenced.take(guess)) | (batch > fenced[1:].take(guess))
+            guess[wrong] = np.searchsorted(thresholds, batch[wrong])
+    return samples
 
 
 def _as_written(value: float) -> Decimal:
