@@ -146,6 +146,9 @@ def blocks(text: bytes, layout: Layout, decimal: str) -> Iterator[Block]:
     start, end = sum(map(len, lines_above(text, layout))), len(text)
     while end > start and not text[(last := text.rfind(b"\n", 0, end)) + 1 : end].strip():
         end = last  # Blank lines at the end are no empty cells.
+    # Having freed this much at once, glibc reuses pandas' buffers from block to block instead of
+    # asking the system for new pages, which takes as long as parsing (mallopt's M_MMAP_THRESHOLD).
+    np.empty(30 * BLOCK_BYTES, np.uint8)
     line, size = layout.start, FIRST_BLOCK_BYTES
     ahead: deque[tuple[int, Block, Future[bool]]] = deque()
     with ThreadPoolExecutor(THREADS) as pool:  # pandas releases the GIL.

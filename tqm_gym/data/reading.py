@@ -41,15 +41,14 @@ class Reading:
             line != layout.header_line and bool(re.match(COMMENT, above.decode()))
             for line, above in enumerate(lines_above(text, layout), 1)
         )
-        self._parts = [np.empty(0)]
+        self._values, self._file_bytes = np.empty(0), len(text)
         for block in blocks(text, layout, decimal):
             self._add(block)
             if self.stop:
                 break
 
     def values(self) -> NDArray[np.float64]:
-        self._parts = [np.concatenate(self._parts)]
-        return self._parts[0]
+        return self._values[: self._count]
 
     def is_plain(self) -> bool:
         return not (self.grouped or self.currency)
@@ -79,8 +78,17 @@ class Reading:
                 self.labelled.append(Labelled(int(places[row]), line, label, leads, keyed))
         self.comments += block.comments
         self.empty += self._count_empty(block, ~(present | unreadable))
-        self._parts.append(values if present.all() else values[present])
-        self._count += len(self._parts[-1])
+        self._append(values if present.all() else values[present], len(block.text))
+
+    def _append(self, values: NDArray[np.float64], block_bytes: int) -> None:
+        count = self._count + len(values)
+        if count > len(self._values):
+            # Make room for a whole file of such blocks. Memory that is never written costs nothing.
+            room = np.empty(count + len(values) * (self._file_bytes // block_bytes + 1))
+            room[: self._count] = self.values()
+            self._values = room
+        self._values[self._count : count] = values
+        self._count = count
 
     def _cell(self, block: Block, row: Any) -> Cell:
         text = str(block.columns[self.layout.index][row]).strip()
