@@ -1,15 +1,53 @@
-"""The exact value of the best adaptive adversary against `exp3`, by dynamic programming."""
+"""The exact value of the best adaptive adversary against an estimator, by dynamic programming."""
+
+import math
+from functools import partial
+from typing import Any
 
 import numpy as np
 
+from tqm_gym.analysis.exact.game_tree import check_counts, solve_tree
+from tqm_gym.analysis.exact.revealed import revealed_outcomes, unknown_chances
+from tqm_gym.analysis.exact.scripted import scripted_outcomes
 from tqm_gym.analysis.exact.search import distinct_rows
 from tqm_gym.base.compiled import Ints, bind, row
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.limits import MAX_HORIZON, whole
 from tqm_gym.estimators.exp3 import Exp3
-from tqm_gym.game.registry import resolve_estimator
+from tqm_gym.game.copies import examine
+from tqm_gym.game.plain import PlainEstimators
+from tqm_gym.game.registry import Options, resolve_estimator
 from tqm_gym.game.settings import Settings
 
 MAX_BRANCH_CELLS = 2**24  # Branches of one round, times n.
+
+
+def best_response(
+    estimator: Any, n: int, horizon: int, k: int | None = None, estimator_kwargs: Options = None
+) -> float:
+    """Return the largest expected KS error that an adaptive adversary forces with samples.
+
+    A plain-Python estimator must be `deterministic`, or have a `reveal()` that gives the true
+    chances of its one query.
+    """
+    horizon = whole("horizon", horizon, 1, MAX_HORIZON)
+    settings = Settings(n, k, horizon)
+    check_counts(settings.n, horizon)
+    algorithm = resolve_estimator(estimator, settings, estimator_kwargs)
+    example = algorithm.start(1)
+    if not example.steered:
+        return solve_tree(algorithm, horizon, scripted_outcomes)
+
+    solve = partial(solve_tree, algorithm, horizon, revealed_outcomes)
+    if not isinstance(example, PlainEstimators):
+        return solve(0)
+    if cause := examine(algorithm, horizon).unfair:
+        raise unknown_chances(algorithm.name, cause)
+    # One copy stands for all that made the same query, so other coins must give the same value.
+    value = solve(0)
+    if not math.isclose(value, solve(1), abs_tol=1e-9):
+        raise unknown_chances(algorithm.name, "it flips coins that its reveal() does not cover")
+    return value
 
 
 def _ask_as_drawn(states: Exp3, queries: Ints) -> None:
