@@ -94,8 +94,8 @@ def _back_up(rounds: list[Round], estimates: Floats) -> float:
         sets, firsts = _sample_sets(n, t), np.flatnonzero(np.diff(states, prepend=-1))
         best = np.zeros((len(firsts), len(sets)))
         for sample in range(n + 1):
-            joined = [later[tuple(sorted((*earlier, sample)))] for earlier in sets]
-            weighted = chances[:, None] * values[np.ix_(successors[:, sample], joined)]
+            joined = np.array([later[tuple(sorted((*earlier, sample)))] for earlier in sets])
+            weighted = chances[:, None] * values[successors[:, sample, None], joined]
             np.maximum(best, np.add.reduceat(weighted, firsts), out=best)
         values, later = best, sets
     return float(values[0, 0])
