@@ -16,13 +16,14 @@ from tqm_gym.learning.fast_ppo import FastPolicy, FastPPO
 from tqm_gym.learning.network import SharedLstmPolicy, SharedPolicy, SharedQPolicy
 from tqm_gym.learning.recipe import Recipe
 
-EPOCH_STEPS = 3_000_000
+EPOCH_STEPS = 2_000_000
 
 # Episodes are finite and only their total counts, so nothing is discounted.
 _PPO = {"learning_rate": 3e-3, "gamma": 1.0, "gae_lambda": 0.9, "ent_coef": 0.01, "n_epochs": 3}
 _PPO |= {"n_steps": 256, "batch_size": 256}
-_FAST = {"learning_rate": 3e-3, "gamma": 1.0, "gae_lambda": 0.85, "ent_coef": 0.003, "vf_coef": 3.0}
-_FAST |= {"n_steps": FAST_ROLLOUT, "batch_size": 512, "max_grad_norm": 10, "stats_window_size": 512}
+_FAST = {"learning_rate": 1e-2, "gamma": 1.0, "gae_lambda": 0.88, "ent_coef": 0.04, "vf_coef": 3.0}
+_FAST |= {"n_steps": FAST_ROLLOUT, "max_grad_norm": 10.0, "stats_window_size": 512}
+_REFINING = {"learning_rate": 4e-3, "ent_coef": 0.005}  # So as not to lose what it starts from.
 _DQN = {"learning_rate": 1e-3, "gamma": 0.98, "batch_size": 128, "buffer_size": 100_000}
 _DQN |= {"train_freq": 1, "target_update_interval": 2000, "exploration_fraction": 0.3}
 DEFAULTS: dict[str, tuple[Any, Any, dict[str, Any]]] = {
@@ -60,6 +61,8 @@ def build_model(recipe: Recipe, env: VecEnv, seed: int, *more_envs: VecEnv) -> B
         # A short run has time to spare, so it learns more from each step.
         epochs = min(max(round(EPOCH_STEPS / recipe.timesteps), 1), 4)
         defaults = defaults | {"n_epochs": epochs, "threaded": is_compiled(recipe)}
+        defaults |= {"batch_size": 1024 if recipe.num_envs >= 32 else 512}
+        defaults |= {} if recipe.start is None else _REFINING
     options = defaults | recipe.hyperparameters
     for name, value in recipe.hyperparameters.items():
         if isinstance(value, str):  # SB3 would notice only in the middle of training.

@@ -16,7 +16,7 @@ FAST_HYPERPARAMETERS = {
 MAX_ROLLOUT_FLOATS = 2**30
 
 _NAMES = "timesteps", "num_envs", "width", "checkpoints", "validation_episodes"
-FAST_SIZES = dict(zip(_NAMES, (5_000_000, 128, 16, 10, 160), strict=True))
+FAST_SIZES = dict(zip(_NAMES, (4_000_000, 64, 16, 10, 100), strict=True))
 PYTHON_SIZES = dict(zip(_NAMES, (400_000, 16, 16, 10, 16), strict=True))  # For a slow opponent.
 TORCH_SIZES = dict(zip(_NAMES, (400_000, 32, 32, 20, 64), strict=True))
 SHORT_RUN = 150  # Rollouts. A run with fewer gets fewer envs, since it must update often enough.

@@ -1,8 +1,8 @@
 """SB3's PPO with its two inner loops compiled, and shared out between two threads.
 
-The policy, the optimiser, the schedules, the advantages and the outer loop are SB3's and torch's.
-A test holds `train` to the weights that `PPO.train` gives. The games are always split in the same
-way, so the result does not depend on the number of cores.
+The policy, the buffer, the advantages, the schedules and the outer loop are SB3's, and a test holds
+`train` to the gradient of `PPO.train`. It departs in its optimiser, and in an entropy bonus that
+fades. The games are always split in the same way, so no result depends on the number of cores.
 """
 
 from collections.abc import Callable, Sequence
@@ -25,6 +25,7 @@ from tqm_gym.learning.fast_loss import Experience, Gradient, Loss
 from tqm_gym.learning.fast_network import FastNetwork, Shape
 from tqm_gym.learning.feature_env import FeatureEnv
 from tqm_gym.learning.network import Scorer
+from tqm_gym.learning.soap import Soap
 from tqm_gym.policies.network import Array
 
 SHARDS = 2
@@ -58,8 +59,13 @@ class FastPolicy(ActorCriticPolicy):
             parameter = layers.get_parameter(name)
             view[:] = parameter.detach().numpy()
             parameter.data = torch.from_numpy(view)
-        self.vector = torch.from_numpy(self.flat)
-        self.optimizer = torch.optim.Adam([self.vector], lr_schedule(1), eps=1e-5, fused=True)
+        self.gradient, matrices = self.shape.blank(), []
+        for (_, weights), (_, gradient) in zip(
+            self.shape.matrices(self.flat), self.shape.matrices(self.gradient), strict=True
+        ):
+            matrices.append(torch.from_numpy(weights))
+            matrices[-1].grad = torch.from_numpy(gradient)
+        self.optimizer = Soap(matrices, lr_schedule(1))
 
     def arrays(self) -> dict[str, Array]:
         return {name: view.copy() for name, view in self.shape.named(self.flat).items()}
@@ -153,20 +159,21 @@ class FastPPO(PPO):
         for env in self.envs:
             env.seed(int(self.coins.integers(2**32)))
 
-    def _collect(self, teachers: Sequence[Teacher | None]) -> None:
+    def _collect(self, teachers: Sequence[Teacher | None]) -> list[dict[str, Any]]:
+        """Fill the buffer, and return the last infos of the games that ended."""
         work = zip(self.shards, self.coins.spawn(len(self.shards)), teachers, strict=True)
         parts = side_by_side(lambda each: Shard.collect(*each), work, self.threaded, self._helper)
         values, ended, infos = (np.concatenate(column) for column in zip(*parts, strict=True))
         self.rollout_buffer.compute_returns_and_advantage(torch.from_numpy(values), ended)
         self.experience.returns[:] = self.rollout_buffer.returns.ravel()
-        self._update_info_buffer(list(infos))
+        return list(infos)
 
     def collect_rollouts(
         self, env: VecEnv, callback: BaseCallback, rollout_buffer: Any, n_rollout_steps: int
     ) -> bool:
         """The callback's `on_step` runs once a rollout."""
         callback.on_rollout_start()
-        self._collect([None] * len(self.shards))
+        self._update_info_buffer(self._collect([None] * len(self.shards)))
         self.num_timesteps += self.n_steps * self.n_envs
         going_on = callback.on_step()
         callback.on_rollout_end()
@@ -175,7 +182,9 @@ class FastPPO(PPO):
     def train(self) -> None:
         self._update_learning_rate(self.policy.optimizer)
         clip_range = self.clip_range(self._current_progress_remaining)  # type: ignore[operator]
-        self._descend(Loss(clip_range, float(self.ent_coef), float(self.vf_coef)), self.n_epochs)
+        # Exploring widely at first keeps it from settling on the first attack that works.
+        ent_coef = self.ent_coef * max(self._current_progress_remaining, 0) ** 2
+        self._descend(Loss(clip_range, float(ent_coef), float(self.vf_coef)), self.n_epochs)
 
     def imitate(self, teachers: Sequence[Teacher], epochs: int) -> None:
         """Let a teacher play one rollout in each shard, and learn its actions and its values."""
@@ -198,8 +207,7 @@ class FastPPO(PPO):
         shares = [picked[i :: len(self.shards)].copy() for i in range(len(self.shards))]
         work = zip(self.shards, shares, strict=True)
         parts = side_by_side(lambda each: each[0].gradient(loss, each[1]), work, True, self._helper)
-        gradient = sum(parts[1:], parts[0])
-        gradient *= np.float32(1 / len(picked))
+        gradient = self.policy.gradient
+        gradient[:] = sum(parts) / len(picked)
         gradient *= min(1.0, self.max_grad_norm / (float(np.linalg.norm(gradient)) + 1e-6))
-        self.policy.vector.grad = torch.from_numpy(gradient)
         self.policy.optimizer.step()

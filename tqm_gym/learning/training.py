@@ -19,6 +19,7 @@ from tqm_gym.base.threads import side_by_side
 from tqm_gym.envs import ENV_IDS
 from tqm_gym.game.chances import unmasked
 from tqm_gym.game.registry import resolve_estimator
+from tqm_gym.game.scoring import Interval
 from tqm_gym.game.settings import Settings
 from tqm_gym.learning import make_sb3_vec_env
 from tqm_gym.learning.algorithms import build_model
@@ -57,8 +58,11 @@ class Checkpoints(BaseCallback):
 
     def checkpoint(self) -> None:
         progress, steps = self.progress, self.model.num_timesteps
-        error, agent = self.validate()
-        if progress.best is None or self.sign * error >= self.sign * progress.best[1]:
+        measured, agent = self.validate()
+        error = measured.mean
+        # This learner seldom gets worse, so a lead within the noise is more likely luck.
+        noise = np.nan_to_num(measured.high - error) if self.recipe.algo == FAST else 0.0
+        if all(self.sign * error + noise >= self.sign * earlier for _, earlier in progress.curve):
             agent.save(self.folder.weights)
             progress.best = steps, error
         progress.curve.append((steps, error))
@@ -71,9 +75,9 @@ class Checkpoints(BaseCallback):
         self.folder.write_card(self.recipe, progress)
         self.logger.record("validation/ks_error", error)
         self.logger.dump(steps)
-        self.bar.set_postfix_str(f"error {error:.4f}, best {progress.best[1]:.4f}")
+        self.bar.set_postfix_str(f"error {error:.4f}")
 
-    def validate(self) -> tuple[float, Agent]:
+    def validate(self) -> tuple[Interval, Agent]:
         """Score the policy both sampled and greedy, on seeds of its own, and keep the better."""
         recipe = self.recipe
         policy: Any = self.model.policy
@@ -84,9 +88,9 @@ class Checkpoints(BaseCallback):
         agents = [agent] if recipe.algo == "dqn" else [agent, replace(agent, greedy=False)]
         game = self.opponent, recipe.validation_episodes, seed
         errors = side_by_side(
-            lambda one: recipe.play(one, *game).error.mean, agents, is_compiled(recipe)
+            lambda one: recipe.play(one, *game).error, agents, is_compiled(recipe)
         )
-        return max(zip(errors, agents, strict=True), key=lambda score: self.sign * score[0])
+        return max(zip(errors, agents, strict=True), key=lambda score: self.sign * score[0].mean)
 
 
 def run(
