@@ -21,7 +21,7 @@ EPOCH_STEPS = 2_000_000
 # Episodes are finite and only their total counts, so nothing is discounted.
 _PPO = {"learning_rate": 3e-3, "gamma": 1.0, "gae_lambda": 0.9, "ent_coef": 0.01, "n_epochs": 3}
 _PPO |= {"n_steps": 256, "batch_size": 256}
-_FAST = {"learning_rate": 1e-2, "gamma": 1.0, "gae_lambda": 0.88, "ent_coef": 0.04, "vf_coef": 3.0}
+_FAST = {"learning_rate": 1e-2, "gamma": 1.0, "gae_lambda": 0.85, "ent_coef": 0.04, "vf_coef": 3.0}
 _FAST |= {"n_steps": FAST_ROLLOUT, "max_grad_norm": 10.0, "stats_window_size": 512}
 _REFINING = {"learning_rate": 4e-3, "ent_coef": 0.005}  # So as not to lose what it starts from.
 _DQN = {"learning_rate": 1e-3, "gamma": 0.98, "batch_size": 128, "buffer_size": 100_000}
@@ -54,7 +54,6 @@ class ScaledRewards(VecEnvWrapper):
 def build_model(recipe: Recipe, env: VecEnv, seed: int, *more_envs: VecEnv) -> BaseAlgorithm:
     """Only `fast-ppo` takes `more_envs`, for its other threads."""
     algorithm, policy, defaults = DEFAULTS[recipe.algo]
-    scaled = [ScaledRewards(one, recipe.horizon) for one in (env, *more_envs)]
     if recipe.algo == FAST:
         if reason := misfit(recipe, recipe.width, recipe.num_envs):
             raise InputError(f"{FAST} {reason}: use --algo ppo")
@@ -73,6 +72,7 @@ def build_model(recipe: Recipe, env: VecEnv, seed: int, *more_envs: VecEnv) -> B
             f"n={recipe.n} is too large to keep {stored:,} observations for training: train at a "
             "smaller n, since the agent then plays at any"
         )
+    scaled = [ScaledRewards(one, recipe.horizon) for one in (env, *more_envs)]
     rate = options.pop("learning_rate")
     try:
         return algorithm(

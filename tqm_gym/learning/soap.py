@@ -27,7 +27,9 @@ class Soap(torch.optim.Optimizer):
                 if not self.state[matrix]:
                     self.state[matrix] = _fresh_state(*matrix.shape)
                 state = {name: value.numpy() for name, value in self.state[matrix].items()}
-                matrix.numpy()[:] -= np.float32(group["lr"]) * _direction(matrix.grad.numpy(), **state)
+                matrix.numpy()[:] -= np.float32(group["lr"]) * _direction(
+                    matrix.grad.numpy(), **state
+                )
 
 
 def _fresh_state(rows: int, columns: int) -> dict[str, torch.Tensor]:

@@ -61,7 +61,7 @@ class Checkpoints(BaseCallback):
         measured, agent = self.validate()
         error = measured.mean
         # This learner seldom gets worse, so a lead within the noise is more likely luck.
-        noise = np.nan_to_num(measured.high - error) if self.recipe.algo == FAST else 0.0
+        noise = np.nan_to_num(measured.high - measured.low) if self.recipe.algo == FAST else 0.0
         if all(self.sign * error + noise >= self.sign * earlier for _, earlier in progress.curve):
             agent.save(self.folder.weights)
             progress.best = steps, error

@@ -24,6 +24,13 @@ SPREAD_CANDIDATES = 9  # Beyond that, these are evenly spaced, and `commit`'s fo
 HEATS = (CANDIDATES, 1 / 16), (8, 1 / 4), (3, 1 / 2)  # Candidates, and rollouts for each copy.
 
 
+def heats(copies: int) -> list[tuple[int, int]]:
+    """Return the candidates and their rollouts in each heat. Without coins, one heat decides."""
+    return [
+        (kept, max(1, round(share * copies))) for kept, share in HEATS[: None if copies > 1 else 1]
+    ]
+
+
 class ToTheEnd(Watcher):
     def __init__(
         self, horizon: int, copies: int, opening: int, strategy: Strategy, games: int
@@ -50,11 +57,10 @@ class ToTheEnd(Watcher):
         totals = np.zeros(samples.shape)
         counts = view[:, AdversarySees.CDF] * np.float64(estimator.t)
         roll_out = partial(self.roll_out, estimator, counts)
-        for kept, share in HEATS if self.copies > 1 else HEATS[:1]:
+        for kept, rollouts in heats(self.copies):
             leading = np.argsort(-totals, kind="stable")[:, :kept]
             samples = np.take_along_axis(samples, leading, axis=1)
             totals = np.take_along_axis(totals, leading, axis=1)
-            rollouts = max(1, round(share * self.copies))
             # Candidates meet the same coins, so that luck does not part them.
             keys = np.tile(
                 fresh_keys(self.stream, rollouts).reshape(self.games, -1), samples.shape[1]

@@ -1,18 +1,16 @@
 """The benchmark's results as a CSV file and as one self-contained page."""
 
-import base64
 import csv
 import io
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
-import jinja2
 from matplotlib import colormaps
 from matplotlib.colors import to_hex
 
+from tqm_gym.analysis.pages import data_url, write_page
 from tqm_gym.base.storage import current_version, write_atomically
-from tqm_gym.envs.plots import new_plot, render_plot
+from tqm_gym.envs.plots import new_plot
 
 COLUMNS = "estimator", "adversary", "episodes", "mean", "low", "high", "failure"
 DARKEST_ERROR = 0.5
@@ -38,10 +36,7 @@ def _inert(value: Any) -> Any:
 
 
 def write_html(results: dict[str, Any], path: Path) -> None:
-    template = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    helpers = {"shade": _shade, "curves": _curves, "grid": _grid}
-    write_atomically(path, environment.from_string(template, helpers).render(results))
+    write_page(__package__, path, results | {"shade": _shade, "curves": _curves, "grid": _grid})
 
 
 def _grid(setting: dict[str, Any]) -> dict[tuple[str, str], dict[str, Any]]:
@@ -63,4 +58,4 @@ def _curves(setting: dict[str, Any]) -> str:
         name = row["name"][-LONGEST_LABEL:].lstrip("_")  # A legend hides labels that start so.
         axes.plot(setting["rounds"], curve, "-" if index < 10 else "--", label=name)
     axes.set(xlabel="rounds", ylabel="KS error", ylim=(0, 1))
-    return "data:image/png;base64," + base64.b64encode(render_plot(axes, "png")).decode()
+    return data_url(axes)
