@@ -4,7 +4,8 @@ BIN := .venv/bin
 .PHONY: demo test lint
 
 demo: .venv/.train
-	$(BIN)/python train.py
+	$(BIN)/tqm-gym attack --estimator mw --seconds 10
+	$(BIN)/tqm-gym attack --estimator exp3 --seconds 30
 
 # One thread a worker: the workers already fill the cores.
 test: .venv/.dev
@@ -18,6 +19,7 @@ lint: .venv/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
+# Python compiles the few modules that it needs sooner than pip would compile them all.
 .venv/.train .venv/.dev: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
 	touch $@

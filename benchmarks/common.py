@@ -3,12 +3,14 @@
 import argparse
 import inspect
 import json
+import shutil
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 
 import tqm_gym
+from tqm_gym.game.scoring import Interval
 
 ROOT = Path(__file__).resolve().parents[1]
 IMAGES = ROOT / "docs/images"
@@ -39,6 +41,19 @@ def trained(name: str, recipe: tqm_gym.Recipe) -> Path:
     if not (folder / "card.json").exists() or not card(folder)["evaluation"]:
         tqm_gym.train(recipe, folder, resume=(folder / "recipe.toml").exists())
     return folder
+
+
+def attacked(name: str, estimator: object, **arguments: object) -> dict:
+    """Return the report of a finished attack, running it if there is none."""
+    folder = RUNS / f"attack-{name}"
+    if not (folder / "report.json").exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        tqm_gym.attack(estimator, folder, seed=SEED, **arguments)
+    return json.loads((folder / "report.json").read_text())
+
+
+def found(report: dict) -> Interval:
+    return Interval(*(report["worst"][part] for part in Interval._fields))
 
 
 def card(folder: Path) -> dict:

@@ -69,7 +69,7 @@ class LateChange:
     """Changes sides for the part of the game that it still remembers."""
 
     def sample(self, seen):
-        return 0 if seen["progress"][0] < 0.62 else N
+        return 0 if seen["progress"][0] < 0.7 else N
 
 
 class Hasty(Averages):

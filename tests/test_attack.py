@@ -7,7 +7,11 @@ import numpy as np
 import pytest
 
 import tqm_gym
+from tqm_gym.analysis.attack.explain import summarise
 from tqm_gym.analysis.attack.learners import is_rising
+from tqm_gym.analysis.attack.target import Attempt, Target
+from tqm_gym.analysis.attack.trace import trace
+from tqm_gym.game.settings import Settings
 
 SMALL = {"n": 4, "horizon": 12, "episodes": 6, "timesteps": 0, "steps": 60_000, "progress": False}
 
@@ -134,14 +138,15 @@ def test_a_curve_is_rising_only_beyond_its_own_jitter(errors, rising):
     assert is_rising(SimpleNamespace(curve=list(enumerate(errors)))) == rising
 
 
-@pytest.mark.parametrize(("estimator", "bias_share"), [("mw", 1), ("naive", 0)])
-def test_tells_bias_from_noise(estimator, bias_share, tmp_path):
-    """`mw` flips no coins. `naive` is unbiased, but for clipping its estimate at 1."""
-    game = SMALL | {"horizon": 200, "episodes": 48, "steps": 3 * 10**6}
-    explained = tqm_gym.attack(estimator, tmp_path, k=1, **game)["explanation"]
+@pytest.mark.parametrize(("estimator", "bias_share", "slack"), [("mw", 1, 1e-6), ("naive", 0, 0.2)])
+def test_tells_bias_from_noise(estimator, bias_share, slack):
+    """`mw` flips no coins, and `naive` is unbiased while its estimate stays below 1."""
+    target = Target(estimator, None, Settings(4, 1, 200), 0)
+    target.examine()
+    explained = summarise(trace(target, Attempt("", "", [4, 4, 1] * 67), 100))
     error, bias, noise = (explained[part]["mean"] for part in ("error", "bias", "noise"))
     assert bias + noise == pytest.approx(error)
-    assert bias / error == pytest.approx(bias_share, abs=1e-6 if bias_share else 0.35)
+    assert bias / error == pytest.approx(bias_share, abs=slack)
 
 
 @pytest.mark.parametrize(

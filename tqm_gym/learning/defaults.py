@@ -71,7 +71,7 @@ def defaults_for(recipe: Any) -> dict[str, Any]:
     sizes = dict(FAST_SIZES if is_compiled(recipe) else PYTHON_SIZES)
     cost = max(recipe.n / DEFAULT_N, 1)  # Of a step, against the default game's.
     steps = sizes["timesteps"] = given.get("timesteps", max(round(sizes["timesteps"] / cost), 1))
-    most = min(sizes["num_envs"] / cost, max(steps / (SHORT_RUN * FAST_ROLLOUT), 16))
+    most = min(FAST_SIZES["num_envs"] / cost, max(steps / (SHORT_RUN * FAST_ROLLOUT), 16))
     sizes["num_envs"] = 2 * max(int(most / 2), 1)
     sizes["validation_episodes"] = max(round(sizes["validation_episodes"] / cost), 8)
     sizes |= given

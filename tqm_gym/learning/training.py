@@ -1,6 +1,7 @@
 """The training loop: learn, validate, and keep the best and the latest checkpoint."""
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -31,19 +32,28 @@ from tqm_gym.learning.run_folder import Progress, RunFolder
 from tqm_gym.learning.start import start_from
 from tqm_gym.policies.agent import Agent
 
+Leash = Callable[[], bool]
+
 
 class Checkpoints(BaseCallback):
     def __init__(
-        self, recipe: Recipe, opponent: Any, folder: RunFolder, progress: Progress, bar: tqdm
+        self,
+        recipe: Recipe,
+        opponent: Any,
+        folder: RunFolder,
+        progress: Progress,
+        bar: tqdm,
+        may_go_on: Leash | None,
     ) -> None:
         super().__init__()
+        self.may_go_on = may_go_on
         self.recipe, self.opponent, self.folder = recipe, opponent, folder
         self.progress, self.bar = progress, bar
         self.clock = time.monotonic()
         self.sign = 1 if recipe.role == "adversary" else -1
 
     def _on_step(self) -> bool:
-        return True
+        return self.may_go_on is None or self.may_go_on()
 
     def _on_rollout_start(self) -> None:
         steps, recipe = self.model.num_timesteps, self.recipe
@@ -94,8 +104,9 @@ class Checkpoints(BaseCallback):
 
 
 def run(
-    recipe: Recipe, out: Path, resume: bool, show_progress: bool, rivals: bool = True
+    recipe: Recipe, out: Path, resume: bool, show_progress: bool, leash: Leash | None = None
 ) -> dict[str, Any]:
+    """A run on a `leash` stops early when that says so, and is not compared with rivals."""
     folder = RunFolder(out)
     if resume:
         recipe = folder.resumed(recipe)
@@ -106,7 +117,7 @@ def run(
     torch.set_num_threads(1)
     try:
         with threadpool_limits(1):
-            return _run(recipe, folder, resume, show_progress, rivals)
+            return _run(recipe, folder, resume, show_progress, leash)
     finally:
         torch.set_num_threads(threads)
 
@@ -126,7 +137,7 @@ def _make_envs(recipe: Recipe, opponent: Any) -> list[VecEnv]:
 
 
 def _run(
-    recipe: Recipe, folder: RunFolder, resume: bool, show_progress: bool, rivals: bool
+    recipe: Recipe, folder: RunFolder, resume: bool, show_progress: bool, leash: Leash | None
 ) -> dict[str, Any]:
     # Whatever is wrong with the recipe shows here, before the folder is touched.
     opponents = recipe.opponents()
@@ -151,8 +162,9 @@ def _run(
                 unit="step",
                 unit_scale=True,
                 disable=not show_progress,
+                leave=leash is None,
             )
-            checkpoints = Checkpoints(recipe, opponents["validation"], folder, progress, bar)
+            checkpoints = Checkpoints(recipe, opponents["validation"], folder, progress, bar, leash)
             try:
                 model.learn(
                     recipe.timesteps - progress.steps, checkpoints, reset_num_timesteps=False
@@ -160,7 +172,7 @@ def _run(
             finally:
                 bar.close()
                 model.logger.close()
-        evaluation = evaluate(recipe, opponents["evaluation"], folder.path, rivals)
+        evaluation = evaluate(recipe, opponents["evaluation"], folder.path, leash is None)
         plot_curve(recipe, progress, evaluation, folder.path / "curve.png")
         folder.write_card(recipe, progress, evaluation)
     return {"out": str(folder.path), "steps": progress.steps, **evaluation}

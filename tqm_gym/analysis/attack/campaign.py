@@ -26,6 +26,7 @@ DEFAULT_EPISODES = 500
 TUNING_EPISODES = 32
 MEASURING_SHARE = 0.15  # Of a search's or a learner's budget.
 NETWORK_SECONDS = 2e-7  # For each threshold in each round.
+PRECISION = 0.02  # Of the final figure, where the budget allows it.
 CONTENDER = 0.9  # An attack with this share of the leader's error may get more time.
 HOPE = 1.05  # What a learner that is still rising is credited with.
 
@@ -63,7 +64,7 @@ class Campaign:
             self.stage("planner", 0.07, plans)
         if self.timesteps != 0:
             self.learn()
-        self.back_the_leaders(0.84)
+        self.back_the_leaders(1 - self.share_to_confirm())
 
     def of_kind(self, *kinds: str) -> list[Attempt]:
         """Return the finished attacks of these kinds, or of all, the strongest first."""
@@ -170,6 +171,14 @@ class Campaign:
             if self.learners.can_afford(budget, start):
                 return self.learners.train(name, budget, start)
         return None
+
+    def share_to_confirm(self) -> float:
+        """Return the share of what is left that it takes to measure the leader precisely."""
+        leader = self.of_kind()[0]
+        errors = leader.result.errors
+        episodes = (2 * errors.std() / (PRECISION * errors.mean() + 1e-9)) ** 2
+        needed = 2 * min(episodes, self.episodes) * self.target.horizon * leader.pace
+        return min(max(needed / max(self.budget.left, 1e-9), 0.15), 0.7)
 
     def back_the_leaders(self, share: float) -> None:
         """Spend this share on the leading attack that can use it, and on a close rival of another

@@ -1,5 +1,7 @@
 """Attacks that learn: from nothing, or from the best attack so far."""
 
+import math
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -16,6 +18,9 @@ CHECKPOINTS = 9
 VALIDATION_SHARE, IMITATION_SHARE = 0.1, 0.25
 WIDTH = 32  # Twice what `train` takes: slower to learn, but it ends higher.
 EPOCH_SECONDS = 6e-6  # Of a step at n=32. It only sizes the first run, which times the later ones.
+FROM_NOTHING = {"learning_rate": 7e-3, "ent_coef": 0.025}
+FEW_EPISODES = 200  # A learner cannot do much with fewer.
+OVERRUN = 1.15  # Of its budget, at which a run that was sized too large is stopped.
 FEW_STEPS = 700_000  # A shorter run learns from each step more than once.
 RISE = 0.02  # Of the error, between the last two thirds of a run.
 
@@ -42,27 +47,26 @@ class Learners:
             if steps >= FEW_STEPS:
                 break
         games = int(VALIDATION_SHARE * steps / (2 * (CHECKPOINTS + 1) * target.horizon))
-        settings: dict[str, Any] = {
-            "n": target.n,
-            "k": target.settings.k,
-            "horizon": target.horizon,
-        }
-        settings |= {
-            "opponent_kwargs": dict(target.options or {}),
-            "seed": (target.seed + self.runs) % 2**63,
-        }
-        settings |= {"checkpoints": CHECKPOINTS, "validation_episodes": min(max(games, 4), 400)}
-        if start is not None:
-            settings |= {"start": start.adversary, "start_kwargs": start.options}
-            affordable = int(IMITATION_SHARE * budget.left / start.pace)
-            settings["imitation"] = max(min(affordable, steps // 4, Recipe.imitation), 1)
         options: dict[str, Any] = {"n_epochs": epochs, "gae_lambda": 0.8}
-        if start is None:
-            options |= {"learning_rate": 7e-3, "ent_coef": 0.025}
-        settings["width"] = WIDTH
         recipe = Recipe(
-            "adversary", target.estimator, timesteps=steps, hyperparameters=options, **settings
+            opponent=target.estimator,
+            opponent_kwargs=dict(target.options or {}),
+            n=target.n,
+            k=target.settings.k,
+            horizon=target.horizon,
+            timesteps=steps,
+            seed=(target.seed + self.runs) % 2**63,
+            width=WIDTH,
+            checkpoints=CHECKPOINTS,
+            validation_episodes=min(max(games, 4), 400),
+            hyperparameters=options if start else options | FROM_NOTHING,
         )
+        if start is not None:
+            affordable = int(IMITATION_SHARE * budget.left / start.pace)
+            imitation = max(min(affordable, steps // 4, Recipe.imitation), 1)
+            recipe = replace(
+                recipe, start=start.adversary, start_kwargs=start.options, imitation=imitation
+            )
         return recipe, steps * cost * (1 + VALIDATION_SHARE)
 
     def can_afford(self, budget: Budget, start: Attempt | None) -> bool:
@@ -70,7 +74,7 @@ class Learners:
         recipe, cost = self.recipe(budget, start)
         rollout = recipe.num_envs * FAST_ROLLOUT
         teaching = 0 if start is None or start.kind == "learner" else rollout * start.pace
-        least = rollout + 5 * recipe.validation_episodes * recipe.horizon
+        least = max(rollout, FEW_EPISODES * recipe.horizon)
         if self.steps:
             return teaching <= max(budget.left, cost)
         return least <= recipe.timesteps and teaching <= budget.left / 2
@@ -82,7 +86,8 @@ class Learners:
         recipe, expected = self.recipe(budget, start)
         self.runs += 1
         run_budget = budget.part(budget.left)
-        run(recipe, out, resume=False, show_progress=self.progress, rivals=False)
+        limit = math.inf if self.steps else OVERRUN * run_budget.amount
+        run(recipe, out, False, self.progress, leash=lambda: run_budget.used <= limit)
         card = load_json(out / CARD, "card")
         taught = start.weight * recipe.imitation if start and start.kind != "learner" else 0
         budget.charge(int(card["steps"] * (1 + VALIDATION_SHARE)) + taught)
