@@ -10,6 +10,7 @@ MAX_K = 2**24
 MAX_HORIZON = 10**9
 MAX_BATCH = 2**20
 MAX_CELLS = 2**26  # games in a batch, times the larger of n and k
+MAX_IN_FLIGHT = 2**28  # numbers kept about the rounds whose answers are late, in a batch
 MAX_FILE_BYTES = 2**28
 MAX_ARCHIVE_BYTES = 2**32  # a saved estimator or agent, once unpacked
 
@@ -41,6 +42,14 @@ def check_batch(name: str, games: object, width: int) -> int:
             f"use {name}<={MAX_CELLS // width:,}"
         )
     return games
+
+
+def check_in_flight(games: int, numbers: int) -> None:
+    if games * numbers > MAX_IN_FLIGHT:
+        raise InputError(
+            f"this delay keeps {numbers:,} numbers in flight in each of {games:,} games, past the "
+            f"limit of {MAX_IN_FLIGHT:,} in all: use a shorter delay or fewer games at once"
+        )
 
 
 def one_of(name: str, value: object, choices: Collection[str]) -> str:

@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--episodes", type=int, help="default: 100, and fewer when n is large")
     parser.add_argument("--noise", type=float, help="how far answers may be off (default: 0)")
     parser.add_argument("--noise-pattern", choices=NOISE_PATTERNS, help="default: random")
+    parser.add_argument("--delay", type=int, help="rounds by which answers are late (default: 0)")
     parser.add_argument("--plot", metavar="PNG", type=Path, help="plot the first episode's CDFs")
     arguments.add_data(parser)
 
@@ -61,7 +62,8 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     data = load_csv(n=n, **file) if file else None
     episodes = max(1, min(DEFAULT_EPISODES, DEFAULT_CELLS // max(n, 1)))
     game = {"episodes": episodes, "delta": BAND_DELTA if args.plot else None}
-    game |= arguments.given(args, "n", "k", "horizon", "episodes", "noise", "noise_pattern", "seed")
+    game |= arguments.given(args, "n", "k", "horizon", "episodes", "seed")
+    game |= arguments.given(args, "noise", "noise_pattern", "delay")
     result = play(
         args.estimator,
         args.adversary if data is None else data,
@@ -86,6 +88,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
         "k": result.k,
         "horizon": result.horizon,
         "rounds": result.horizon,
+        "delay": args.delay or 0,
         "episodes": len(result.errors),
         "ks_error": result.error.mean,
         "ks_interval": result.error[1:],
@@ -108,10 +111,11 @@ def describe(report: dict[str, Any]) -> str:
         [f"{level:.0%}", show(value), show(report["true_quantiles"][level])]
         for level, value in report["quantiles"].items()
     )
+    game = game_line(report) + (f", delay={report['delay']}" if report["delay"] else "")
     units = report["adversary"] if report["data"] else "the samples"
     return "\n".join(
         [
-            f"{report['estimator']} against {report['adversary']} ({game_line(report)})",
+            f"{report['estimator']} against {report['adversary']} ({game})",
             *report["notes"],
             f"KS error:  {Interval(report['ks_error'], *report['ks_interval'])}",
             f"Guarantee: {report['guarantee']}",

@@ -19,8 +19,8 @@ for _role, _id in ENV_IDS.items():
 def parallel_env(**arguments: Any) -> Any:
     """Make a PettingZoo parallel env with the agents `"estimator"` and `"adversary"`.
 
-    It takes `n`, `k`, `horizon`, `readout`, `samples`, `reward`, `noise`, `noise_pattern` and
-    `render_mode`, as the two Gymnasium envs do.
+    It takes `n`, `k`, `horizon`, `readout`, `samples`, `reward`, `noise`, `noise_pattern`,
+    `delay` and `render_mode`, as the two Gymnasium envs do.
     """
     require_extra("pettingzoo", "pettingzoo")
     from tqm_gym.envs.parallel import DuelEnv

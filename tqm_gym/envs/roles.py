@@ -150,12 +150,14 @@ class AdversaryRole(Role):
         reward: str = "dense",
         noise: float = 0.0,
         noise_pattern: str = "random",
+        delay: int = 0,
     ) -> None:
-        settings = Settings(n, k, whole("horizon", horizon, 1, MAX_HORIZON), noise, noise_pattern)
+        horizon = whole("horizon", horizon, 1, MAX_HORIZON)
+        settings = Settings(n, k, horizon, noise, noise_pattern, delay)
         one_of("samples", samples, ("point", "cdf"))
         check_batch("num_envs", games, max(settings.n, settings.k or 1))
         algorithm = resolve_estimator(estimator, settings, estimator_kwargs)
-        settings = replace(settings, k=algorithm.k)
+        settings = replace(settings, k=algorithm.k, delay=algorithm.delay)
         setup = Setup("adversary", settings, samples=samples, estimator=algorithm)
         super().__init__(setup, algorithm, games, reward)
         self._sample = np.zeros((1, 1), np.int64)
@@ -194,12 +196,13 @@ class EstimatorRole(Role):
         reward: str = "dense",
         noise: float = 0.0,
         noise_pattern: str = "random",
+        delay: int = 0,
     ) -> None:
         k, horizon = whole("k", k, 1, MAX_K), whole("horizon", horizon, 1, MAX_HORIZON)
-        settings = Settings(n, k, horizon, noise, noise_pattern)
+        settings = Settings(n, k, horizon, noise, noise_pattern, delay)
         check_batch("num_envs", games, max(settings.n, k))
         algorithm = readout_algorithm(settings.n, k, readout, partial(ReadoutBatch, horizon))
-        algorithm = algorithm.under_noise(settings.noise)
+        algorithm = algorithm.under_noise(settings.noise).under_delay(settings.delay, horizon)
         super().__init__(Setup("estimator", settings, readout), algorithm, games, reward)
         assert isinstance(self.match.estimator, ReadoutBatch)
         self.readout = self.match.estimator

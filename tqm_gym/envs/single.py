@@ -73,7 +73,7 @@ class EstimatorEnv(SingleEnv):
 
     `n=32`, `k=1`, `horizon=256`, `adversary="mixed"`, `adversary_kwargs=None`,
     `readout="isotonic"` (or `"bounds"`, `"agent"`), `reward="dense"`, `noise=0.0`,
-    `noise_pattern="random"` and `render_mode=None`.
+    `noise_pattern="random"`, `delay=0` and `render_mode=None`.
     """
 
     role = "estimator"
@@ -105,7 +105,7 @@ class AdversaryEnv(SingleEnv):
 
     `n=32`, `k=None` (the estimator's own), `horizon=256`, `estimator="mw"`,
     `estimator_kwargs=None`, `samples="point"`, `reward="dense"`, `noise=0.0`,
-    `noise_pattern="random"` and `render_mode=None`.
+    `noise_pattern="random"`, `delay=0` and `render_mode=None`.
     """
 
     role = "adversary"

@@ -22,8 +22,11 @@ from tqm_gym.estimators.parts.invariants import check_pending
 from tqm_gym.estimators.parts.martingale import martingale_bounds
 from tqm_gym.estimators.parts.weight_tree import MAX_FACTOR, WeightTree
 from tqm_gym.estimators.parts.weights import quantile_level, show_weights
+from tqm_gym.game.delay import Slip
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds, log_n, round_up
+
+BEFORE, AFTER, LAST = range(3)  # The grid points on a slip: beside the query, and the highest.
 
 
 class Exp3(NamedTuple):
@@ -51,10 +54,36 @@ class Exp3(NamedTuple):
     def update(self, t: int, queries: Ints, answers: Floats) -> None:
         last = self.grid_point(self.grid_size - 1)
         if answers[0] > 0:
-            # Neighbours are picked by index, so a repeated grid point leaves a range empty.
-            before, after = self.grid_point(self.drawn[0] - 1), self.grid_point(self.drawn[0] + 1)
+            before, after = self.neighbours()
             self.credit(before, queries[0], after, self.grid_size * answers[0])
-        # Above the grid the upper bound is the sentinel's 1, which needs no importance weight.
+        self.credit_sentinel(last)
+
+    def slip_size(self, rounds: int) -> int:
+        return 3
+
+    @kernel
+    def issue(self, t: int, stream: Stream, queries: Ints, slip: Slip) -> int:
+        asked = self.query(t, stream, queries)
+        slip[BEFORE], slip[AFTER] = self.neighbours()
+        slip[LAST] = self.grid_point(self.grid_size - 1)
+        return asked
+
+    @kernel
+    def settle(self, t: int, slip: Slip, queries: Ints, answers: Floats) -> None:
+        if answers[0] > 0:
+            self.credit(
+                int(slip[BEFORE]), queries[0], int(slip[AFTER]), self.grid_size * answers[0]
+            )
+        self.credit_sentinel(int(slip[LAST]))
+
+    @kernel
+    def neighbours(self) -> tuple[int, int]:
+        """They are picked by index, so a repeated grid point leaves a range empty."""
+        return self.grid_point(self.drawn[0] - 1), self.grid_point(self.drawn[0] + 1)
+
+    @kernel
+    def credit_sentinel(self, last: int) -> None:
+        """Above the grid the upper bound is the sentinel's 1, which needs no importance weight."""
         self.bounds.upper_steps[last + 1] += 1
         self.weights.scale_from(last + 1, 1 + self.eta)
 
@@ -107,12 +136,15 @@ def exp3(
     horizon: int | None = None,
     epsilon: float | None = None,
     eta: float | None = None,
+    delay: int = 0,
 ) -> Algorithm:
     """Algorithm 2: one importance-weighted query a round."""
     epsilon, rounds = accuracy_and_rounds("exp3", epsilon, horizon, 64 * log_n(n), power=3)
     grid_size = round_up(2 / epsilon)
     if eta is None:
         eta, guarantee = epsilon**2 / 16, Guarantee("Theorem 5.1", epsilon, rounds, 0.75)
+        if delay:  # Weights that move far while a round is in flight overshoot.
+            eta, guarantee = min(eta, 1 / delay), guarantee.voided("Theorem 5.1 allows no delay")
     else:
         eta, guarantee = fraction("eta", eta), Guarantee("Theorem 5.1 needs eta = epsilon**2/16")
     if grid_size * math.log1p(eta) > math.log(MAX_FACTOR):

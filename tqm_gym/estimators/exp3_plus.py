@@ -2,45 +2,33 @@
 
 The grid splits into `k` strata of `depth` points, and one point of each is asked. The answer
 estimates stay unbiased under any adaptive adversary. docs/exp3-plus.md proves `error_bound` and
-the band. A round takes O(n) time.
+the band. A round takes O(n) time, or far less with rare refreshes: see parts/late_grid.py.
 """
 
 import bisect
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, Shared, kernel
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.integrity import ROUNDING, require, within
-from tqm_gym.base.limits import MAX_HORIZON
+from tqm_gym.base.limits import MAX_HORIZON, whole
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds
 from tqm_gym.estimators.parts.guide import Guide
 from tqm_gym.estimators.parts.invariants import check_cdf, check_pending
+from tqm_gym.estimators.parts.late_grid import LateGrid
+from tqm_gym.estimators.parts.ledger import Ledger
 from tqm_gym.estimators.parts.martingale import deviation_bound
 from tqm_gym.estimators.parts.monotone_fit import make_monotone
+from tqm_gym.estimators.parts.pace import HEDGE_SHARE, STEP_SCALE, Caution, ideal_depth, step_size
 from tqm_gym.estimators.parts.weights import first_reaching, show_weights
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.settings import Guarantee, log_n
 
-DEPTH_SCALE = 1.5
-STEP_SCALE = 4.0
-HEDGE_SHARE = 0.5  # Of the query distribution; the rest follows the guide.
 DEFAULT_EPSILON = 0.1  # Only for stating a guarantee when neither it nor a horizon is given.
-
-
-@kernel
-def ideal_depth(rounds: int, k: int, log_size: float) -> float:
-    """Balance the bias, about `1/(k depth)`, against the noise of asking one point in `depth`."""
-    return DEPTH_SCALE * (rounds / (k * log_size)) ** (1 / 3)
-
-
-@kernel
-def step_size(depth: float) -> float:
-    """The cap keeps a step times a width below 1."""
-    return min(STEP_SCALE / depth**2, 0.5 / depth)
 
 
 class Side(NamedTuple):
@@ -80,7 +68,10 @@ class Exp3Plus(NamedTuple):
 
     @kernel
     def query(self, t: int, stream: Stream, queries: Ints) -> int:
-        depth = self.depth(t)
+        return self.draw(self.depth(t), stream, queries)
+
+    @kernel
+    def draw(self, depth: int, stream: Stream, queries: Ints) -> int:
         self.offset[0] = stream.uniform()
         for stratum in range(self.k):
             self.drawn[stratum] = stratum * depth + stream.below(depth)
@@ -89,46 +80,54 @@ class Exp3Plus(NamedTuple):
 
     @kernel
     def update(self, t: int, queries: Ints, answers: Floats) -> None:
-        n, depth = len(self.sums), self.depth(t)
-        left, low, j = -1, 0.0, 0
-        while j < self.k * depth:
-            right, total, first = self.grid_point(j, depth), 0.0, j
-            while j < self.k * depth and self.grid_point(j, depth) == right:
-                total += self.unbiased_answer(j, right, depth, queries, answers)
-                j += 1
-            high = total / (j - first)  # Repeats of a point pool their estimates.
-            self.credit(left, low, right, high)
-            left, low = right, high
-        self.credit(left, low, n, 1.0)
+        self.credit_grid(self, self.guide, True, self, self.depth(t), queries, answers)
         self.certain.add(queries, answers)
         self.guide.update(t, queries, answers)
-        self.reweigh(step_size(self.depth(t + 1)))
+        self.reweigh(step_size(self.depth(t + 1)), HEDGE_SHARE)
 
     @kernel
-    def unbiased_answer(
-        self, j: int, point: int, depth: int, queries: Ints, answers: Floats
-    ) -> float:
-        """Importance-weight only the error of a guess, which ignores this stratum's own draw."""
-        s = j // depth
-        left, low = (queries[s - 1], answers[s - 1]) if s > 0 else (-1, 0.0)
-        right, high = (queries[s + 1], answers[s + 1]) if s + 1 < self.k else (len(self.sums), 1.0)
-        guess = self.guide.between(left, low, right, high, point)
-        return guess + depth * (answers[s] - guess) if j == self.drawn[s] else guess
+    def credit_grid(
+        self,
+        book: Any,
+        guide: Guide,
+        linked: bool,
+        grid: Any,
+        depth: int,
+        queries: Ints,
+        answers: Floats,
+    ) -> None:
+        """Estimate the answer at each point of `grid`, and credit the gaps between them to `book`.
+
+        Only the error of a guess is importance-weighted. A guess ignores its own stratum's draw,
+        and uses the neighbouring strata's answers if they are `linked`.
+        """
+        n, left, low, j = len(self.sums), -1, 0.0, 0
+        while j < self.k * depth:
+            right, total, first = grid.grid_point(j, depth), 0.0, j
+            while j < self.k * depth and grid.grid_point(j, depth) == right:
+                s = j // depth
+                guess = guide.guess(s, right, queries, answers) if linked else guide.at(right)
+                total += guess + depth * (answers[s] - guess) if j == grid.drawn[s] else guess
+                j += 1
+            high = total / (j - first)  # Repeats of a point pool their estimates.
+            book.credit(guide, left, low, right, high)
+            left, low = right, high
+        book.credit(guide, left, low, n, 1.0)
 
     @kernel
-    def credit(self, left: int, low: float, right: int, high: float) -> None:
+    def credit(self, guide: Guide, left: int, low: float, right: int, high: float) -> None:
         """Take the thresholds from one grid point to the next."""
         stop = min(right + 1, len(self.sums))
-        self.lower.add(max(left, 0), right, low, self.guide.at(left))
-        self.upper.add(left + 1, stop, high, self.guide.at(right))
+        self.lower.add(max(left, 0), right, low, guide.at(left))
+        self.upper.add(left + 1, stop, high, guide.at(right))
         for i in range(left + 1, right):
             # The guide is best if it is right, and the midpoint if an adversary knows the guide.
-            self.sums[i] += (self.guide.between(left, low, right, high, i) + (low + high) / 2) / 2
+            self.sums[i] += (guide.between(left, low, right, high, i) + (low + high) / 2) / 2
         if right < stop:
             self.sums[right] += high
 
     @kernel
-    def reweigh(self, eta: float) -> None:
+    def reweigh(self, eta: float, hedge_share: float) -> None:
         """Mix exponential weights on the summed widths with the guide's slope."""
         n, weights = len(self.sums), self.cumulative
         widest = self.upper.sums[0] - self.lower.sums[0]
@@ -141,18 +140,22 @@ class Exp3Plus(NamedTuple):
             all_weight += weights[i]
             all_rise += self.guide.rise(i)
         for i in range(n):
-            total += weights[i] * (HEDGE_SHARE / all_weight)
-            total += self.guide.rise(i) * ((1 - HEDGE_SHARE) / all_rise)
+            total += weights[i] * (hedge_share / all_weight)
+            total += self.guide.rise(i) * ((1 - hedge_share) / all_rise)
             self.cumulative[i] = total
 
     @kernel
     def estimate(self, t: int, out: Floats) -> None:
+        self.project(t, self.sums, out)
+
+    @kernel
+    def project(self, t: int, sums: Floats, out: Floats) -> None:
         """Both projections are onto sets that hold the truth, so neither can add error."""
         least = most = 0.0
         for i in range(len(out)):
             least += self.certain.lower_steps[i]
             most += self.certain.upper_steps[i]
-            share = min(max(self.sums[i], least), most) / t if t > 0 else self.guide.at(i)
+            share = min(max(sums[i], least), most) / t if t > 0 else self.guide.at(i)
             out[i] = min(max(share, 0.0), 1.0)
         make_monotone(out, self.ones.array, self.guide.fit.pools.array)
 
@@ -165,7 +168,11 @@ class Exp3Plus(NamedTuple):
         show_weights(weights, weights)
 
     def band(self, t: int, delta: float, crosstalk: float = 0.0) -> tuple[Floats, Floats]:
-        depth, (least, most) = self.depth(t - 1), self.certain.band(t)
+        return self.band_at(self.depth(t - 1), t, delta, crosstalk)
+
+    def band_at(self, depth: int, t: int, delta: float, crosstalk: float) -> tuple[Floats, Floats]:
+        """`depth` is at least that of every round so far."""
+        least, most = self.certain.band(t)
         lower = self.lower.sums - deviation_bound(self.lower.squares, depth, delta)
         upper = self.upper.sums + deviation_bound(self.upper.squares, depth, delta)
         # Crosstalk lets a stratum's own draw move its guesses, through a neighbour's answer.
@@ -173,7 +180,9 @@ class Exp3Plus(NamedTuple):
         return np.maximum(lower / t - bias, least), np.minimum(upper / t + bias, most)
 
     def check(self, t: int, pending: Ints | None) -> None:
-        depth = self.depth(t)
+        self.check_at(self.depth(t), t, pending)
+
+    def check_at(self, depth: int, t: int, pending: Ints | None) -> None:
         self.guide.check(t * self.k)
         self.certain.check(t)
         check_cdf("the query distribution", self.cumulative)
@@ -191,32 +200,39 @@ class Exp3Plus(NamedTuple):
 
 class Exp3PlusBatch(EstimatorBatch):
     def _raw_band(self, delta: float) -> tuple[Floats, Floats]:
-        return self.state.band(self.t, delta, self.crosstalk)
+        return self.state.band(self.answered, delta, self.crosstalk)
 
 
-def error_bound(n: int, k: int, rounds: int) -> float:
+def error_bound(n: int, k: int, rounds: int, delay: int = 0, refresh: int = 1) -> float:
     """Return the error that is proved with probability 3/4. It falls as the rounds grow."""
     ideal, confidence = ideal_depth(rounds, k, log_n(n)), math.log(12 * n)
-    depth = ideal + 1
+    caution, age = Caution.for_delay(n, k, delay), delay + refresh - 1
+    depth = max(ideal + 1, caution.least_depth)
     width_variance, error_variance = (2, 5) if k == 1 else (4, 9)  # In units of the depth.
     gain = 1.36 / (HEDGE_SHARE * k) + 0.72 * width_variance * STEP_SCALE
-    widths = 1.5 * gain / ideal + confidence / (step_size(depth) * rounds)
+    widths = 1.5 * gain / ideal + confidence / (caution.step(depth) * rounds)
+    staleness = 1.36 * age * (1.5 * STEP_SCALE / ideal + (ideal + 1) / rounds)
     noise = depth * confidence / rounds
-    return min(1.0, widths + math.sqrt(2 * error_variance * noise) + 2 * noise)
+    return min(1.0, widths + staleness + math.sqrt(2 * error_variance * noise) + 2 * noise)
 
 
-def rounds_to_prove(n: int, k: int, epsilon: float) -> int | None:
+def rounds_to_prove(n: int, k: int, epsilon: float, delay: int = 0, refresh: int = 1) -> int | None:
     """Return the first horizon with `error_bound <= epsilon`, or `None` if none is allowed."""
     horizons = range(1, MAX_HORIZON + 1)
-    rounds = 1 + bisect.bisect(horizons, False, key=lambda t: error_bound(n, k, t) <= epsilon)
+    rounds = 1 + bisect.bisect(
+        horizons, False, key=lambda t: error_bound(n, k, t, delay, refresh) <= epsilon
+    )
     return rounds if rounds <= MAX_HORIZON else None
 
 
-def _guarantee(n: int, k: int, horizon: int | None, epsilon: float | None) -> Guarantee:
-    source = "the proof in docs/exp3-plus.md; its band is far tighter"
+def _guarantee(
+    n: int, k: int, horizon: int | None, epsilon: float | None, delay: int, refresh: int
+) -> Guarantee:
+    page = "delay" if delay or refresh > 1 else "exp3-plus"
+    source = f"the proof in docs/{page}.md; its band is far tighter"
     if epsilon is not None or horizon is None:
         goal = epsilon or DEFAULT_EPSILON
-        if rounds := rounds_to_prove(n, k, goal):
+        if rounds := rounds_to_prove(n, k, goal, delay, refresh):
             return Guarantee(source, goal, rounds, 0.75)
         if epsilon is not None:
             raise InputError(
@@ -225,14 +241,23 @@ def _guarantee(n: int, k: int, horizon: int | None, epsilon: float | None) -> Gu
                 "band()"
             )
     rounds = horizon or MAX_HORIZON
-    return Guarantee(source, error_bound(n, k, rounds), rounds, 0.75)
+    return Guarantee(source, error_bound(n, k, rounds, delay, refresh), rounds, 0.75)
 
 
 def exp3_plus(
-    n: int, k: int = 1, horizon: int | None = None, epsilon: float | None = None
+    n: int,
+    k: int = 1,
+    horizon: int | None = None,
+    epsilon: float | None = None,
+    refresh: int = 1,
+    delay: int = 0,
 ) -> Algorithm:
-    """Algorithm 2 with less variance, for any k and no set horizon: the one to use in practice."""
-    state = Exp3Plus(
+    """Algorithm 2 with less variance, for any k and no set horizon: the one to use in practice.
+
+    It works out its weights and its guide every `refresh` rounds.
+    """
+    refresh = whole("refresh", refresh, 1, MAX_HORIZON)
+    state: Any = Exp3Plus(
         guide=Guide.uniform(n),
         cumulative=np.arange(1, n + 1) / n,
         offset=np.zeros(1),
@@ -245,4 +270,7 @@ def exp3_plus(
         log_size=log_n(n),
         k=k,
     )
-    return Algorithm(state, n, k, _guarantee(n, k, horizon, epsilon), batch=Exp3PlusBatch)
+    if delay or refresh > 1:
+        state = LateGrid(state, Ledger.empty(n), Caution.for_delay(n, k, delay), refresh)
+    guarantee = _guarantee(n, k, horizon, epsilon, delay, refresh)
+    return Algorithm(state, n, k, guarantee, batch=Exp3PlusBatch)

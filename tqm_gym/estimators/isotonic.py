@@ -11,10 +11,12 @@ from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.invariants import check_count
 from tqm_gym.estimators.parts.monotone_fit import MonotoneFit
 from tqm_gym.estimators.parts.uniform_queries import ask_uniformly, show_uniform
+from tqm_gym.game.delay import needs_no_slip
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.settings import Guarantee
 
 
+@needs_no_slip
 class Isotonic(NamedTuple):
     fit: MonotoneFit
     k: int

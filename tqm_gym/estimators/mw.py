@@ -1,7 +1,8 @@
 """Algorithm 1: multiplicative weights on the thresholds whose values are least pinned down.
 
 Theorem 4.1: if `k + 1 >= 1/epsilon`, the error is at most `epsilon` after `9 ln(n) / epsilon`
-rounds, always, against any adversary and any monotone functions.
+rounds, always, against any adversary and any monotone functions. With a delay of `d`, the step is
+`d + 1` times smaller, and it takes `d + 1` times as many rounds.
 """
 
 import math
@@ -21,6 +22,7 @@ from tqm_gym.estimators.parts.weights import (
     repeat_queries,
     show_plan,
 )
+from tqm_gym.game.delay import needs_no_slip
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.settings import Guarantee, budget, round_up
 
@@ -29,6 +31,7 @@ PAPER_ETA = 1 / 3
 REBASE_EVERY = 256  # With eta <= 1, a weight grows by at most 2**256 in between.
 
 
+@needs_no_slip
 class MultiplicativeWeights(NamedTuple):
     bounds: Bounds
     weights: Floats
@@ -93,7 +96,13 @@ def hedge_bound(n: int, k: int, horizon: int, eta: float = PAPER_ETA) -> float:
     """
     for name, value, limit in ("n", n, MAX_N), ("k", k, MAX_K), ("horizon", horizon, MAX_HORIZON):
         whole(name, value, 1, limit)
-    widest = (math.log(n) + horizon * math.log1p(eta / (k + 1))) / math.log1p(eta)
+    return _stale_bound(n, k, horizon, eta, 0)
+
+
+def _stale_bound(n: int, k: int, horizon: int, step: float, delay: int) -> float:
+    """While a round is in flight, the weight in one of its gaps grows by at most `drift`."""
+    drift = (1 + step) ** delay
+    widest = (math.log(n) + horizon * math.log1p(step * drift / (k + 1))) / math.log1p(step)
     return min(0.5, widest / (2 * horizon))
 
 
@@ -103,20 +112,22 @@ def mw(
     horizon: int | None = None,
     epsilon: float | None = None,
     eta: float = PAPER_ETA,
+    delay: int = 0,
 ) -> Algorithm:
     """Algorithm 1: deterministic multiplicative weights with k queries a round."""
-    eta, cost = fraction("eta", eta), 9 * math.log(n)
+    eta, cost = fraction("eta", eta), 9 * (delay + 1) * math.log(n)
+    step = eta / (delay + 1)
     if epsilon is None:
         k = k or DEFAULT_K
         epsilon = min(1.0, max(1 / (k + 1), cost / horizon if horizon else 0.0))
     else:
         k = budget("mw", k, round_up(1 / epsilon) - 1, f"epsilon={epsilon}")
     rounds = max(1, round_up(cost / epsilon))
-    guarantee = Guarantee("Theorem 4.1", epsilon, rounds)
+    guarantee = Guarantee("Theorem 4.1 with delay" if delay else "Theorem 4.1", epsilon, rounds)
     if eta != PAPER_ETA:
-        rounds = horizon or rounds
-        guarantee = Guarantee("Hedge's inequality", hedge_bound(n, k, rounds, eta), rounds)
+        rounds = whole("horizon", horizon or rounds, 1, MAX_HORIZON)
+        guarantee = Guarantee("Hedge's inequality", _stale_bound(n, k, rounds, step, delay), rounds)
     state = MultiplicativeWeights(
-        Bounds.empty(n), np.ones(n), even_queries(n, k), Shared(np.zeros(n)), eta
+        Bounds.empty(n), np.ones(n), even_queries(n, k), Shared(np.zeros(n)), step
     )
     return Algorithm(state, n, k, guarantee, deterministic=True)

@@ -17,10 +17,12 @@ from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.invariants import check_count, check_tallies
 from tqm_gym.estimators.parts.martingale import martingale_bounds
 from tqm_gym.estimators.parts.uniform_queries import ask_uniformly, show_uniform
+from tqm_gym.game.delay import needs_no_slip
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.settings import Guarantee, accuracy_and_rounds
 
 
+@needs_no_slip
 class Naive(NamedTuple):
     counts: Floats
     sums: Floats
@@ -63,8 +65,12 @@ def naive(
     horizon: int | None = None,
     epsilon: float | None = None,
     form: str = "scaled",
+    delay: int = 0,
 ) -> Algorithm:
-    """Uniform queries, with each threshold estimated on its own."""
+    """Uniform queries, with each threshold estimated on its own.
+
+    No query depends on an answer, so a delay changes neither its result nor its guarantee.
+    """
     scaled = one_of("form", form, ("scaled", "average")) == "scaled"
     guarantee = Guarantee('only form="scaled" is unbiased under an adaptive adversary')
     if scaled:

@@ -14,6 +14,8 @@ It may also have two methods in NumPy:
 - `check(t, pending)`, on one game read from a file, raises an `InputError` unless the state keeps
   all that its kernels rely on. `pending` holds the unanswered queries, or is `None`. The arrays
   are known to be finite and of the right types and shapes, and the queries to be in range.
+
+`delay.py` says what more it takes to play with late answers.
 """
 
 import copy
@@ -26,9 +28,10 @@ import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Keys, bind, kernel, named_arrays, refill, row, stack
 from tqm_gym.base.errors import InputError
-from tqm_gym.base.limits import fraction
+from tqm_gym.base.limits import check_in_flight, fraction
 from tqm_gym.base.randomness import Stream
 from tqm_gym.game.checks import check_budget
+from tqm_gym.game.delay import Delayed
 from tqm_gym.game.referee import Exchange
 from tqm_gym.game.settings import Guarantee
 
@@ -133,6 +136,22 @@ class EstimatorBatch:
         return self.estimates
 
     @property
+    def answered(self) -> int:
+        """The number of rounds whose answers have reached the estimator."""
+        return self.state.answered(self.t) if self.algorithm.delay else self.t
+
+    def arrivals(self) -> list[Exchange]:
+        """Return the rounds that the present one brings in, oldest first, for `after_update`."""
+        if not self.algorithm.delay:
+            return [self.exchange]
+        due = range(self.answered, self.state.answered(self.t + 1))
+        return [self.in_flight(t) for t in due]
+
+    def in_flight(self, t: int) -> Exchange:
+        """View round `t` of a game with delay, from when it is played until it has arrived."""
+        return Exchange(*(array[:, self.state.place(t)] for array in self.state.flight))
+
+    @property
     def has_band(self) -> bool:
         return hasattr(self.state, "band")
 
@@ -141,17 +160,20 @@ class EstimatorBatch:
         delta = fraction("delta", delta)
         if not self.has_band:
             raise InputError(f'"{self.algorithm.name}" has no band: try "exp3-plus" or "mw"')
-        if self.t == 0:
+        if self.answered == 0:
             return np.zeros_like(self.estimates), np.ones_like(self.estimates)
         lower, upper = self._raw_band(delta)
         lower, upper = lower - self.algorithm.excess_noise, upper + self.algorithm.excess_noise
+        if waiting := self.t - self.answered:  # Those rounds' samples may lie anywhere.
+            share = self.answered / self.t
+            lower, upper = lower * share, upper * share + waiting / self.t
         # A CDF never falls, so each lower bound holds to its right and each upper one to its left.
         lower = np.maximum.accumulate(lower, axis=-1)
         upper = np.minimum.accumulate(upper[..., ::-1], axis=-1)[..., ::-1]
         return lower.clip(0, 1), upper.clip(0, 1)
 
     def _raw_band(self, delta: float) -> tuple[Floats, Floats]:
-        return self.state.band(self.t, delta)
+        return self.state.band(self.answered, delta)
 
     @cached_property
     def _ask(self) -> Callable[[int], int]:
@@ -181,9 +203,24 @@ class Algorithm:
     batch: Callable[["Algorithm", int], EstimatorBatch] = EstimatorBatch
     name: str = "estimator"
     arguments: dict[str, Any] = field(default_factory=dict)  # What makes it again from `name`.
+    delay: int = 0
+    horizon: int | None = None  # Set with a delay, since the last answers all come at the horizon.
 
     def start(self, games: int) -> EstimatorBatch:
+        check_in_flight(games, self.numbers_in_flight)
         return self.batch(self, games)
+
+    @property
+    def numbers_in_flight(self) -> int:
+        parts = (self.state.slips, *self.state.flight) if self.delay else ()
+        return sum(array.size for array in parts)
+
+    def under_delay(self, delay: int, horizon: int) -> "Algorithm":
+        """Make its answers late. Its parameters and guarantee must already allow for that."""
+        if not delay:
+            return self
+        state = Delayed.around(self.state, self.n, self.k, delay, horizon)
+        return replace(self, state=state, delay=delay, horizon=horizon)
 
     def under_noise(self, noise: float) -> "Algorithm":
         """Noise beyond what is allowed voids the guarantee, and widens the band."""

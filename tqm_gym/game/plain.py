@@ -15,6 +15,7 @@ from tqm_gym.base.limits import fraction
 from tqm_gym.base.randomness import Stream
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import check_budget, integers, monotone, numbers, reals
+from tqm_gym.game.delay import needs_no_slip
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.settings import Guarantee, Settings
 from tqm_gym.game.snapshot import Snapshot
@@ -57,6 +58,7 @@ def _require(player: Any, role: str, *methods: str) -> None:
         raise InputError(f"{type(player).__name__} is not an {role}: it has no {missing[0]}()")
 
 
+@needs_no_slip
 class Mailbox(NamedTuple):
     """Stands in for a Python estimator in compiled code, repeating what it was last handed."""
 
@@ -125,15 +127,16 @@ class PlainEstimators(EstimatorBatch):
             self.state.asked[game] = len(queries)
 
     def after_update(self) -> None:
-        for player, answers, asked in zip(
-            self.players, self.exchange.answers, self.exchange.asked[:, 0], strict=True
-        ):
-            player.update(answers[:asked].copy())
+        for came in self.arrivals():
+            for player, answers, asked in zip(
+                self.players, came.answers, came.asked[:, 0], strict=True
+            ):
+                player.update(answers[:asked].copy())
 
     def before_estimate(self) -> None:
         shape = (self.algorithm.n,)
         for game, player in enumerate(self.players):
-            if self.t > 0:  # An average of no rounds need not exist.
+            if self.answered > 0:  # An average of no rounds need not exist.
                 self.state.values[game] = reals("the estimate", player.estimate(), shape)
             if hasattr(player, "reveal"):
                 shown = reals("what reveal() returns", player.reveal(), (2, *shape))

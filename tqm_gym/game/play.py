@@ -20,6 +20,7 @@ from tqm_gym.game.scoring import Interval, mean_interval
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Guarantee, Settings
 
 CELLS_AT_ONCE = 2**14  # Games times thresholds that stay in the processor's cache together.
+IN_FLIGHT_PER_CELL = 2**8  # Rounds in flight need only fit in memory: few are touched at a time.
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ def play(
     *,
     noise: float = 0.0,
     noise_pattern: str = "random",
+    delay: int = 0,
     delta: float | None = None,
     record: bool = False,
     curve: int = 0,
@@ -72,6 +74,8 @@ def play(
         seed: an episode's result depends on this and on its index, not on `episodes`.
         noise, noise_pattern: how far answers may be off, and in which direction: `"random"`,
             `"alternating"`, `"high"` or `"low"`.
+        delay: the answers of round `t` reach the estimator after round `t + delay`, and all have
+            arrived before its final estimate.
         delta: also return the estimator's band at this level.
         record: also return the moves that the adversary made.
         curve: also return the error after this many evenly spaced rounds.
@@ -85,7 +89,7 @@ def play(
         horizon = getattr(recording, "rounds", None) or getattr(estimator, "horizon", None)
     if horizon is None and "epsilon" not in (estimator_kwargs or {}):
         horizon = DEFAULT_HORIZON
-    settings = Settings(n, k, horizon, noise, noise_pattern)
+    settings = Settings(n, k, horizon, noise, noise_pattern, delay)
     curve = whole("curve", curve, 0, MAX_CELLS)
     check_batch("episodes", episodes, max(settings.n, settings.k or 1, curve))
     if delta is not None:
@@ -93,7 +97,7 @@ def play(
 
     algorithm = resolve_estimator(estimator, settings, estimator_kwargs)
     rounds = settings.horizon or algorithm.guarantee.rounds or DEFAULT_HORIZON
-    settings = replace(settings, k=algorithm.k, horizon=rounds)
+    settings = replace(settings, k=algorithm.k, horizon=rounds, delay=algorithm.delay)
     strategy = resolve_adversary(adversary, settings, adversary_kwargs, algorithm)
     if strategy.unmasks:
         algorithm = unmasked(algorithm, rounds)
@@ -101,7 +105,8 @@ def play(
         check_batch("episodes", episodes, rounds * (settings.n if strategy.plays_functions else 1))
 
     keys = draw_keys(key_source(seed, Purpose.PLAY), episodes)
-    at_once = max(1, CELLS_AT_ONCE // max(settings.n, algorithm.k))
+    cells = max(settings.n, algorithm.k, algorithm.numbers_in_flight // IN_FLIGHT_PER_CELL)
+    at_once = max(1, CELLS_AT_ONCE // cells)
     parts = []
     with closing(Bar(episodes * rounds) if progress else Silent()) as bar:
         for some in np.split(keys, range(at_once, episodes, at_once)):

@@ -9,11 +9,12 @@ from functools import partial
 from typing import Any
 
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.fingerprint import is_ours
 from tqm_gym.base.limits import fraction
 from tqm_gym.game.adversary import Strategy
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.game.plain import plain_algorithm, plain_strategy, reseeded_copy
-from tqm_gym.game.settings import Settings
+from tqm_gym.game.plain import Mailbox, plain_algorithm, plain_strategy, reseeded_copy
+from tqm_gym.game.settings import DEFAULT_HORIZON, Settings
 
 Factory = Callable[..., Any]
 Options = Mapping[str, Any] | None
@@ -24,7 +25,8 @@ _IMPORT_PATH = re.compile(r"[A-Za-z_][\w.]*:[A-Za-z_]\w*")
 class Registry(dict[str, Factory]):
     """Players of one role by name. Assign a class or a function to register your own.
 
-    A factory is handed whichever of `n`, `k`, `horizon` and `seed` its signature names.
+    A factory is handed whichever of `n`, `k`, `horizon` and `seed` its signature names. An
+    estimator's names `delay` too, if it can take late answers.
     """
 
     def __init__(self, role: str) -> None:
@@ -93,8 +95,10 @@ def _call(name: str, factory: Factory, game: dict[str, Any], options: Options, s
         for key, value in offered.items()
         if key in signature.parameters or (takes_all and key != "estimator")
     }
-    if "k" in signature.parameters and signature.parameters["k"].default is signature.empty:
-        arguments.setdefault("k", 1)
+    for key, least in ("k", 1), ("delay", 0):
+        parameter = signature.parameters.get(key)
+        if key in game and parameter is not None and parameter.default is signature.empty:
+            arguments.setdefault(key, least)
     arguments.update(options or {})
     try:
         signature.bind(**arguments)
@@ -115,13 +119,24 @@ def _new_player(
 
 
 def resolve_estimator(player: Any, settings: Settings, options: Options = None) -> Algorithm:
-    """Settle an estimator's parameters for a game."""
+    """Settle an estimator's parameters for a game. The result keeps its delay if passed again."""
     settled = getattr(player, "algorithm", player)  # An ask/tell estimator carries its own.
     if isinstance(settled, Algorithm):
         return _check_fit(settled, settings, options)
-    name = label(player)
+    algorithm = tune_estimator(player, settings, options)
+    horizon = settings.horizon or algorithm.guarantee.rounds or DEFAULT_HORIZON
+    return _check_fit(algorithm.under_delay(settings.delay, horizon), settings, None)
+
+
+def tune_estimator(player: Any, settings: Settings, options: Options) -> Algorithm:
+    """Make an estimator that allows for the game's delay, but holds no answer back itself."""
+    name, factory = label(player), ESTIMATORS.find(player)
     game = {"n": settings.n, "k": settings.k, "horizon": settings.horizon}
-    new_player = _new_player(name, ESTIMATORS.find(player), game, options)
+    # No answer is later than the end of the game.
+    delay = min(settings.delay, settings.horizon or settings.delay)
+    new_player = _new_player(name, factory, {**game, "delay": delay or None}, options)
+    if "delay" in (options or ()) and (delay or is_ours(factory)):  # A user's may have its own.
+        raise InputError("delay belongs to the game: pass it to play or an env, or use a Survey")
     epsilon = (options or {}).get("epsilon")
     if epsilon is not None and fraction("epsilon", epsilon) < MIN_EPSILON:
         raise InputError(f"epsilon={epsilon} is below its limit of {MIN_EPSILON}")
@@ -130,7 +145,19 @@ def resolve_estimator(player: Any, settings: Settings, options: Options = None) 
     if not isinstance(algorithm, Algorithm):
         algorithm = plain_algorithm(new_player, made, settings)
     algorithm = replace(algorithm, name=name, arguments={**game, **(options or {})})
-    return _check_fit(algorithm, settings, None)
+    return _for_delay(algorithm, factory) if delay else algorithm
+
+
+def _for_delay(algorithm: Algorithm, factory: Factory) -> Algorithm:
+    """A compiled estimator that was not told the delay may play, but its promise is void."""
+    told, state = "delay" in inspect.signature(factory).parameters, algorithm.state
+    if not hasattr(state, "settle") or (isinstance(state, Mailbox) and not told):
+        raise InputError(
+            f'"{algorithm.name}" cannot play with a delay: use exp3-plus, exp3, mw, naive, '
+            "isotonic, a trained agent, or a class whose constructor takes `delay`"
+        )
+    voided = algorithm.guarantee.voided("it was made for no delay")
+    return algorithm if told else replace(algorithm, guarantee=voided)
 
 
 def _check_fit(algorithm: Algorithm, settings: Settings, options: Options) -> Algorithm:
@@ -140,6 +167,16 @@ def _check_fit(algorithm: Algorithm, settings: Settings, options: Options) -> Al
         raise InputError(
             f'this "{algorithm.name}" was made for n={algorithm.n} and k={algorithm.k}, '
             f"but the game has n={settings.n} and k={settings.k or algorithm.k}"
+        )
+    if settings.delay not in (0, algorithm.delay):
+        raise InputError(
+            f'this "{algorithm.name}" was made for delay={algorithm.delay}, but the game has '
+            f"delay={settings.delay}: pass its name or class instead"
+        )
+    if algorithm.delay and settings.horizon not in (None, algorithm.horizon):
+        raise InputError(
+            f'this "{algorithm.name}" gets its last answers at horizon={algorithm.horizon}, '
+            f"but the game has horizon={settings.horizon}"
         )
     return algorithm.under_noise(settings.noise)
 

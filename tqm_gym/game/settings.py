@@ -13,7 +13,8 @@ NOISE_PATTERNS = ("random", "alternating", "high", "low")
 
 @dataclass(frozen=True)
 class Settings:
-    """`n` thresholds, `k` queries a round, and answers that are off by at most `noise`.
+    """`n` thresholds, `k` queries a round, and answers that are off by at most `noise` and
+    come `delay` rounds late.
 
     `k` and `horizon` are `None` while they are left to the estimator.
     """
@@ -23,6 +24,7 @@ class Settings:
     horizon: int | None = None
     noise: float = 0.0
     noise_pattern: str = "random"
+    delay: int = 0
 
     def __post_init__(self) -> None:
         for name, limit in ("n", MAX_N), ("k", MAX_K), ("horizon", MAX_HORIZON):
@@ -30,6 +32,7 @@ class Settings:
                 object.__setattr__(self, name, whole(name, getattr(self, name), 1, limit))
         object.__setattr__(self, "noise", fraction("noise", self.noise, allow_zero=True))
         one_of("noise_pattern", self.noise_pattern, NOISE_PATTERNS)
+        object.__setattr__(self, "delay", whole("delay", self.delay, 0, MAX_HORIZON))
 
     @property
     def crosstalk(self) -> float:

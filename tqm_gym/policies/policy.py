@@ -14,6 +14,7 @@ from tqm_gym.game.adversary import Moves, Strategy
 from tqm_gym.game.checks import reals
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.plain import step_functions
+from tqm_gym.game.referee import Exchange
 from tqm_gym.game.views import CHANNELS, EstimatorSees
 from tqm_gym.policies.agent import Agent
 
@@ -104,29 +105,45 @@ class EstimatorPolicy(Policy):
     def __init__(self, algorithm: Algorithm, setup: Setup, seed: int | None) -> None:
         super().__init__(setup, seed)
         self.algorithm = algorithm
+        if algorithm.delay != setup.settings.delay:
+            raise InputError(f'"{algorithm.name}" was made for another delay than this env has')
+        if algorithm.delay and setup.readout == "agent":
+            raise InputError(
+                f'"{algorithm.name}" cannot submit its own estimate under delay, since the last '
+                "answers come together and an observation shows one round's: use play, or "
+                'readout="isotonic"'
+            )
 
     def decide(self, views: Observation, state: Any, deterministic: bool) -> tuple[Any, Any]:
+        k = self.setup.settings.k or 1
         if starts(views):
             batch = self.algorithm.start(len(views))
             batch.reset(draw_keys(self.source, len(views))[:, ESTIMATOR])
         else:
             batch = self.require(state)
             self.check_round(views, batch.t + 1, len(batch.estimates))
-            heard = views[:, EstimatorSees.LAST_ANSWER]
-            answers = np.take_along_axis(heard, self._asked(batch, batch.algorithm.k), axis=1)
-            if (answers[batch.exchange.asked[:, 0] > 0] < 0).any():
-                raise OrderError("the env was not stepped with the action that this policy gave")
-            batch.exchange.answers[:] = answers
+            if batch.t + 1 == self.algorithm.horizon:  # A vector env's restarting step.
+                return self.query_action(_asked(batch.exchange, k), batch.estimates), batch
+            self._hear(batch, views[:, EstimatorSees.LAST_ANSWER])
             batch.update()
         estimates = batch.estimate() if self.setup.readout == "agent" else batch.estimates
         batch.query()
-        return self.query_action(self._asked(batch, self.setup.settings.k or 1), estimates), batch
+        return self.query_action(_asked(batch.exchange, k), estimates), batch
 
     @staticmethod
-    def _asked(batch: EstimatorBatch, k: int) -> Ints:
-        """Return the pending queries, with the last one repeated to fill `k` places."""
-        places = np.minimum(np.arange(k), np.maximum(batch.exchange.asked - 1, 0))
-        return np.take_along_axis(batch.exchange.queries, places, axis=1)
+    def _hear(batch: EstimatorBatch, heard: Observation) -> None:
+        """Fill in the answers of the round that has just arrived, if one has."""
+        for came in batch.arrivals():
+            answers = np.take_along_axis(heard, _asked(came, batch.algorithm.k), axis=1)
+            if (answers[came.asked[:, 0] > 0] < 0).any():
+                raise OrderError("the env was not stepped with the action that this policy gave")
+            came.answers[:] = answers
+
+
+def _asked(exchange: Exchange, k: int) -> Ints:
+    """Return a round's queries, with the last one repeated to fill `k` places."""
+    places = np.minimum(np.arange(k), np.maximum(exchange.asked - 1, 0))
+    return np.take_along_axis(exchange.queries, places, axis=1)
 
 
 class AdversaryPolicy(Policy):

@@ -46,6 +46,20 @@ class Guide(NamedTuple):
         return low + (high - low) * share
 
     @kernel
+    def guess(self, j: int, i: int, queries: Ints, answers: Floats) -> float:
+        """Interpolate at `i` between the answers on either side of query `j`."""
+        n, k = len(self.values), len(queries)
+        left, low = (queries[j - 1], answers[j - 1]) if j > 0 else (-1, 0.0)
+        right, high = (queries[j + 1], answers[j + 1]) if j + 1 < k else (n, 1.0)
+        return self.between(left, low, right, high, i)
+
+    @kernel
+    def line(self, left: int, low: float, right: int, high: float) -> tuple[float, float]:
+        """Return `between` as a level plus a slope times the guide, for `left < right`."""
+        slope = (high - low) / (self.at(right) - self.at(left))
+        return low - slope * self.at(left), slope
+
+    @kernel
     def update(self, t: int, queries: Ints, answers: Floats) -> None:
         n, k = len(self.values), len(queries)
         left, low = -1, 0.0
@@ -58,8 +72,11 @@ class Guide(NamedTuple):
             left, low = right, high
         for j in range(k):
             self.fit.add(queries[j], answers[j])
+        self.mix(k * (t + 1))
 
-        youth = WARM_UP / (WARM_UP + k * (t + 1))
+    @kernel
+    def mix(self, answers: int) -> None:
+        n, youth = len(self.values), WARM_UP / (WARM_UP + answers)
         uniform, recent = youth ** (1 / 2) / 2, youth ** (1 / 3) / 2
         for i in range(n):
             self.values[i] = (

@@ -66,8 +66,7 @@ class MonotoneFit(NamedTuple):
     @kernel
     def add(self, query: int, answer: float) -> None:
         unchanged = self.counts[query] > 0 and answer == self.values[query]
-        self.counts[query] += 1
-        self.sums[query] += answer
+        self.tally(query, answer)
         if unchanged and (answer == 0 or answer == 1):
             return
         # Pools elsewhere stand, so refit the query's own level, and take in a neighbouring
@@ -82,7 +81,23 @@ class MonotoneFit(NamedTuple):
                 right = self.next_level(right, 1)
             else:
                 break
-        low = self.value(left)
+        self.draw_pools(count, left, right)
+
+    @kernel
+    def tally(self, query: int, answer: float) -> None:
+        """Count an answer, and leave the fit for later."""
+        self.counts[query] += 1
+        self.sums[query] += answer
+
+    @kernel
+    def refit(self) -> None:
+        n = len(self.values)
+        self.draw_pools(pool_violators(self.sums, self.counts, 0, n, self.pools.array), -1, n)
+
+    @kernel
+    def draw_pools(self, count: int, left: int, right: int) -> None:
+        """Write the first `count` pools, which lie strictly between `left` and `right`."""
+        pools, low = self.pools.array, self.value(left)
         for pool in range(count):
             level, first = pools[pool, 0] / pools[pool, 1], int(pools[pool, 2])
             draw_line(self.values, left, low, first, level)

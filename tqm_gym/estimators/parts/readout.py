@@ -12,6 +12,7 @@ from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds
 from tqm_gym.estimators.parts.monotone_fit import MonotoneFit
 from tqm_gym.estimators.parts.weights import show_weights
+from tqm_gym.game.delay import needs_no_slip
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.referee import Exchange
 from tqm_gym.game.settings import Guarantee
@@ -27,6 +28,7 @@ def _ratio(part: float, whole: float) -> np.float32:
     return np.float32(part) / np.float32(whole)
 
 
+@needs_no_slip
 class Readout(NamedTuple):
     chosen: Ints  # The agent's next queries, in order.
     fit: MonotoneFit
@@ -72,16 +74,24 @@ class Readout(NamedTuple):
 
     @kernel
     def show(self, t: int, horizon: int, exchange: Exchange, view: Observation) -> None:
-        counts, rounds = self.fit.counts, max(t, 1)
-        even_share = rounds * len(self.chosen) / len(counts)
+        self.show_answers(t, view)
+        self.show_visits(t, self.fit.counts, view)
+        show_round(exchange, t / horizon, view)
+
+    @kernel
+    def show_answers(self, t: int, view: Observation) -> None:
+        counts = self.fit.counts
         self.read_out(t, view[EstimatorSees.ESTIMATE.value])
-        for i in range(len(counts)):
-            view[EstimatorSees.VISITS.value, i] = _ratio(counts[i], counts[i] + even_share)
         for i in range(len(counts)):
             mean = _ratio(self.fit.sums[i], max(counts[i], 1.0))
             view[EstimatorSees.MEAN_ANSWER.value, i] = mean if counts[i] > 0 else 0.5
-        self.bounds.widths(1 / rounds, view[EstimatorSees.WIDTH.value])
-        show_round(exchange, t / horizon, view)
+        self.bounds.widths(1 / max(t, 1), view[EstimatorSees.WIDTH.value])
+
+    @kernel
+    def show_visits(self, t: int, asks: Floats, view: Observation) -> None:
+        even_share = max(t, 1) * len(self.chosen) / len(asks)
+        for i in range(len(asks)):
+            view[EstimatorSees.VISITS.value, i] = _ratio(asks[i], asks[i] + even_share)
 
     def band(self, t: int, delta: float) -> tuple[Floats, Floats]:
         return self.bounds.band(t)
