@@ -145,7 +145,7 @@ def test_takes_a_plain_estimators_chances_from_reveal():
     ("name", "k"), [("ppo-estimator", 1), ("noisy-search", 1), ("naive", 2), ("isotonic", 1)]
 )
 def test_agrees_with_the_best_replies_in_two_rounds_of_real_play(name, k):
-    n, games = 3, 10_000
+    n, games = 4, 20_000
     batch = resolve_estimator(name, Settings(n, k, 2)).start(games)
     keys = np.random.default_rng(0).bit_generator.random_raw(games)
 
