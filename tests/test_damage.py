@@ -4,12 +4,17 @@ To cover another format, add a row to `FORMATS`: a function that makes or finds 
 one that opens such a file, uses it, and asserts that the result is valid.
 """
 
+import shutil
+import tomllib
 import zipfile
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
+from unittest import mock
 
 import damage
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import ROOT, RoundRobin, games, tell_all
@@ -22,6 +27,10 @@ from tqm_gym.base.compiled import row
 from tqm_gym.game.match import Match
 from tqm_gym.game.registry import resolve_estimator
 from tqm_gym.game.settings import Settings
+from tqm_gym.learning.algorithms import build_model
+from tqm_gym.learning.checkpoint import learners_of
+from tqm_gym.learning.run_folder import RunFolder
+from tqm_gym.policies.agent import Agent
 
 STORED = ROOT / "tests/stored/v1"
 CHANGES_A_FIELD = 5
@@ -73,7 +82,55 @@ def use_cell(path):
     assert all(0 <= error <= 1 for error in outcome["errors"] + outcome["curve"])
 
 
+def saved_agent(folder):
+    Agent.load(STORED / "adversary/weights.npz").save(folder / "sound.npz")
+    return folder / "sound.npz"
+
+
+def use_agent(path):
+    agent = Agent.load(path)
+    actions, _ = agent.act(np.full((2, 6, N), 0.5, np.float32), None, np.array([[0.1], [0.9]]))
+    assert 0 <= actions.min() <= actions.max() <= N
+
+
+def use_recipe(path):
+    recipe = tqm_gym.Recipe.load(path)
+    assert tqm_gym.Recipe(**tomllib.loads(recipe.to_toml().split("\n", 2)[2])) == recipe
+
+
+@cache
+def stored_model():
+    recipe = tqm_gym.Recipe.load(STORED / "adversary/recipe.toml")
+    return build_model(recipe, tqm_gym.make_sb3_vec_env("TQM-Adversary-v0", 2, n=6), 0)
+
+
+def use_checkpoint(path):
+    policy, folder = stored_model().policy, RunFolder(path.parent)
+    with mock.patch("tqm_gym.learning.run_folder.LATEST", path.name):
+        progress = folder.restore_latest(learners_of(stored_model()))
+    for weights in policy.parameters():
+        weights.grad = torch.ones_like(weights)
+    policy.optimizer.step()
+    assert all(weights.isfinite().all() for weights in policy.parameters())
+    assert all(step >= 0 and abs(error) < 1.1 for step, error in progress.curve)
+
+
+def use_card(path):
+    shutil.copy(STORED / "adversary/recipe.toml", path.parent)
+    recipe = tqm_gym.Recipe.load(path.parent / "recipe.toml")
+    with mock.patch("tqm_gym.learning.run_folder.CARD", path.name):
+        assert RunFolder(path.parent).resumed(recipe) == recipe
+
+
+def copied(name):
+    return lambda folder: Path(shutil.copy(STORED / "adversary" / name, folder))
+
+
 FORMATS = {
+    "agent": (saved_agent, use_agent),
+    "recipe": (copied("recipe.toml"), use_recipe),
+    "checkpoint": (copied("latest.npz"), use_checkpoint),
+    "card": (copied("card.json"), use_card),
     **{name: (partial(saved_estimator, name), use_estimator) for name in tqm_gym.ESTIMATORS},
     "samples": (lambda folder: STORED / "attack/worst.json", use_sequence),
     "functions": (saved_functions, use_sequence),

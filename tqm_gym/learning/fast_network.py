@@ -13,7 +13,7 @@ import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, bind, kernel
 from tqm_gym.base.lanes import LANES, Matrix, add_product, add_times, if_above, load, spread, store
-from tqm_gym.policies.network import Array
+from tqm_gym.policies.network import Array, critic_sizes, layer_sizes
 
 
 class Layer(NamedTuple):
@@ -202,16 +202,7 @@ class Shape(NamedTuple):
 
     def sizes(self) -> dict[str, tuple[int, int]]:
         """Return each layer's inputs and outputs."""
-        width = self.width
-        return {
-            "local": (self.features, width),
-            "summary": (2 * width, 2 * width),
-            "context": (2 * width, width),
-            "mix": (width, width),
-            "score": (width, self.heads),
-            "critic": (2 * width, 2 * width),
-            "value": (2 * width, 1),
-        }
+        return layer_sizes(*self) | critic_sizes(self.width)
 
     def blank(self) -> Array:
         """Return a flat vector of zeros with room for every layer."""

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from tqm_gym.base.errors import InputError
 from tqm_gym.game.views import AdversarySees
 from tqm_gym.policies.features import FEATURES, action_features
-from tqm_gym.policies.network import Array, score_actions
+from tqm_gym.policies.network import Array, layer_sizes, score_actions
 
 WIDTH = 32
 NORMALISED = "the shared policy needs unscaled observations: give VecNormalize norm_obs=False"
@@ -53,15 +53,7 @@ class Scorer(nn.Module):
 
     def __init__(self, role: str, heads: int, width: int, recurrent: bool = False) -> None:
         super().__init__()
-        shapes = {
-            "local": (FEATURES[role], width),
-            "summary": (2 * width, 2 * width),
-            "context": (2 * width, width),
-            "mix": (width, width),
-            "score": (width, heads),
-        }
-        if recurrent:
-            shapes["recall"] = width, 2 * width
+        shapes = layer_sizes(FEATURES[role], width, heads, recurrent)
         self.layers = nn.ModuleDict({name: nn.Linear(*shape) for name, shape in shapes.items()})
         self.critic = nn.Sequential(nn.Linear(2 * width, 2 * width), nn.ReLU())
         self.latent_dim_pi = self.latent_dim_vf = 2 * width

@@ -1,5 +1,6 @@
 """Everything it takes to repeat a training run, and its file, `recipe.toml`."""
 
+import os
 import tomllib
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.integrity import checking, entry
 from tqm_gym.base.limits import MAX_BATCH, MAX_HORIZON, one_of, whole
 from tqm_gym.base.storage import STAMP, PathLike, check_stamp, stamped
 from tqm_gym.data import Recording, bin_column, read_column
@@ -26,6 +28,7 @@ from tqm_gym.learning.defaults import (
 ALGORITHMS = (FAST, "ppo", "a2c", "dqn", "recurrent-ppo")
 DEFAULT_OPPONENTS = {"adversary": "mw", "estimator": "mixed"}
 SPLITS = {"training": (0.0, 0.6), "validation": (0.6, 0.8), "evaluation": (0.8, 1.0)}
+READING = ("column", "encoding", "delimiter", "decimal", "header")
 BINNING = ("low", "high", "scale")
 MAX_TIMESTEPS = 10**12
 VERSION_1_DEFAULTS: dict[str, Any] = {"algo": "ppo"}
@@ -72,8 +75,12 @@ class Recipe:
         for name in "num_envs", "checkpoints", "validation_episodes":
             whole(name, getattr(self, name), 1, MAX_BATCH)
         for name in "opponent_kwargs", "data", "hyperparameters", "start_kwargs":
-            if not isinstance(getattr(self, name) or {}, Mapping):
+            if not isinstance(getattr(self, name), Mapping | None):
                 raise InputError(f"{name} must be a table of names and values")
+        for key in self.data or ():
+            one_of("entry of data", key, ("path", *READING, *BINNING))
+        if self.data and not isinstance(self.data.get("path"), str | os.PathLike):
+            raise InputError("data needs the path of a file")
         if self.data and (self.role != "estimator" or self.opponent is not None):
             raise InputError(
                 "--data is the estimator's opponent: use --role estimator, no --opponent"
@@ -154,6 +161,9 @@ class Recipe:
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path}: {error}") from error
         settings = {k: v for k, v in check_stamp(path, "recipe", record).items() if k not in STAMP}
-        for key in settings:
-            one_of(f"setting in {path},", key, [known.name for known in fields(cls)])
-        return cls(**(VERSION_1_DEFAULTS if record["version"] == 1 else {}) | settings)
+        with checking(path, "correct it"):
+            for key in settings:
+                one_of("setting", key, [known.name for known in fields(cls)])
+            for key in {"opponent", "start"} & set(settings):
+                entry(settings, key, str)
+            return cls(**(VERSION_1_DEFAULTS if record["version"] == 1 else {}) | settings)

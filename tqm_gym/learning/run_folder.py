@@ -1,6 +1,7 @@
 """A training run on disk. Every file is replaced atomically, and none is a pickle."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field
 from importlib import metadata
@@ -8,13 +9,12 @@ from pathlib import Path
 from platform import python_version
 from typing import Any
 
-import torch
 from filelock import FileLock, Timeout
-from stable_baselines3.common.base_class import BaseAlgorithm
 
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.integrity import ROUNDING, checking, entry, require
+from tqm_gym.base.limits import whole
 from tqm_gym.base.storage import (
-    STAMP,
     load_arrays,
     load_json,
     make_folder,
@@ -22,7 +22,8 @@ from tqm_gym.base.storage import (
     save_json,
     write_atomically,
 )
-from tqm_gym.learning.recipe import Recipe
+from tqm_gym.learning.checkpoint import Learners, as_arrays, restore
+from tqm_gym.learning.recipe import MAX_TIMESTEPS, Recipe
 from tqm_gym.policies.zoo import CARD, RECIPE, WEIGHTS
 
 LATEST = "latest.npz"
@@ -40,6 +41,29 @@ class Progress:
     curve: list[tuple[int, float]] = field(default_factory=list)
     training_curve: list[tuple[int, float]] = field(default_factory=list)
     best: tuple[int, float] | None = None
+
+    @classmethod
+    def read(cls, record: Mapping[str, Any]) -> "Progress":
+        seconds = entry(record, "seconds", float)
+        require(0 <= seconds < math.inf, f"it took {seconds} seconds")
+        curves = [[*map(_point, entry(record, name, list))] for name in ("curve", "training_curve")]
+        require(len(curves[0]) >= len(curves[1]), "its curves do not fit together")
+        return cls(
+            _steps(record.get("steps")), seconds, curves[0], curves[1], _point(record.get("best"))
+        )
+
+
+def _steps(value: object) -> int:
+    return whole("steps", value, 0, 2 * MAX_TIMESTEPS)
+
+
+def _point(value: Any) -> tuple[int, float]:
+    require(type(value) is list and len(value) == 2, f"{value!r:.60} is not a step and an error")
+    require(
+        type(value[1]) is float and abs(value[1]) <= 1 + ROUNDING,
+        f"{value[1]!r:.60} is not an error",
+    )
+    return _steps(value[0]), value[1]
 
 
 class RunFolder:
@@ -76,7 +100,9 @@ class RunFolder:
                     f"{self.path} has {name}={stored[name]!r}: it cannot resume with {value!r}"
                 )
         card = self.path / CARD
-        done = min(load_json(card, "card")["steps"], stored["timesteps"]) if card.exists() else 0
+        written = load_json(card, "card") if card.exists() else {"steps": 0}
+        with checking(card):
+            done = min(_steps(written.get("steps")), stored["timesteps"])
         if recipe.timesteps < done:
             raise InputError(f"{self.path} has had {done:,} steps, and --timesteps counts them all")
         return recipe
@@ -95,27 +121,15 @@ class RunFolder:
         card = about | asdict(progress) | {"evaluation": evaluation, "versions": versions}
         save_json(self.path / CARD, "card", card)
 
-    def save_latest(self, model: BaseAlgorithm, progress: Progress) -> None:
-        tensors = {f"policy/{name}": value for name, value in model.policy.state_dict().items()}
-        for index, moments in model.policy.optimizer.state_dict()["state"].items():
-            tensors |= {f"optimizer/{index}/{name}": value for name, value in moments.items()}
-        arrays = {name: value.numpy() for name, value in tensors.items()}
-        save_arrays(self.path / LATEST, "checkpoint", asdict(progress), arrays)
+    def save_latest(self, learners: Learners, progress: Progress) -> None:
+        save_arrays(self.path / LATEST, "checkpoint", asdict(progress), as_arrays(learners))
 
-    def restore_latest(self, model: BaseAlgorithm) -> Progress:
+    def restore_latest(self, learners: Learners) -> Progress:
         """Load the latest checkpoint. A run killed before its first one starts from step 0."""
         if not self.has_checkpoint():
             return Progress()
         header, arrays = load_arrays(self.path / LATEST, "checkpoint")
-        weights: dict[str, torch.Tensor] = {}
-        optimizer = model.policy.optimizer.state_dict()
-        for key, array in arrays.items():
-            *owner, name = key.split("/")
-            into = (
-                weights if owner == ["policy"] else optimizer["state"].setdefault(int(owner[1]), {})
-            )
-            into[name] = torch.from_numpy(array)
-        model.policy.load_state_dict(weights)
-        model.policy.optimizer.load_state_dict(optimizer)
-        model.num_timesteps = header["steps"]
-        return Progress(**{key: value for key, value in header.items() if key not in STAMP})
+        with checking(self.path / LATEST):
+            progress = Progress.read(header)
+            restore(learners, arrays)
+        return progress

@@ -24,6 +24,7 @@ from tqm_gym.game.scoring import Interval
 from tqm_gym.game.settings import Settings
 from tqm_gym.learning import make_sb3_vec_env
 from tqm_gym.learning.algorithms import build_model
+from tqm_gym.learning.checkpoint import learners_of
 from tqm_gym.learning.defaults import FAST, is_compiled
 from tqm_gym.learning.evaluation import evaluate, plot_curve
 from tqm_gym.learning.fast_ppo import SHARDS
@@ -81,7 +82,7 @@ class Checkpoints(BaseCallback):
         progress.steps = steps
         progress.seconds += time.monotonic() - self.clock
         self.clock = time.monotonic()
-        self.folder.save_latest(self.model, progress)
+        self.folder.save_latest(learners_of(self.model), progress)
         self.folder.write_card(self.recipe, progress)
         self.logger.record("validation/ks_error", error)
         self.logger.dump(steps)
@@ -149,7 +150,8 @@ def _run(
     with folder.claim():
         if not resume:
             folder.check_free()  # Another trainer may have come and gone since the first look.
-        progress = folder.restore_latest(model)
+        progress = folder.restore_latest(learners_of(model))
+        model.num_timesteps = progress.steps
         folder.write_recipe(recipe)
         if progress.steps < recipe.timesteps:
             model.set_random_seed(_seed_at(recipe, progress.steps))

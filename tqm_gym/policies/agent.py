@@ -7,16 +7,17 @@ from typing import Any, Protocol
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Keys, Observation
-from tqm_gym.base.errors import InputError
+from tqm_gym.base.integrity import checking, entry
+from tqm_gym.base.limits import MAX_K, one_of, whole
 from tqm_gym.base.randomness import Stream
 from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
 from tqm_gym.estimators.parts.readout import ReadoutBatch, readout_algorithm
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import integers
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
-from tqm_gym.policies.features import action_features
+from tqm_gym.policies.features import FEATURES, action_features
 from tqm_gym.policies.history import WITH_HISTORY, history_features
-from tqm_gym.policies.network import Array, ArrayNetwork
+from tqm_gym.policies.network import Array, ArrayNetwork, check_weights
 
 
 class Actor(Protocol):
@@ -74,19 +75,19 @@ class Agent:
     @classmethod
     def load(cls, path: PathLike) -> "Agent":
         header, weights = load_arrays(path, "agent")
-        try:
-            agent = cls(
-                header["role"],
-                weights,
-                header["greedy"],
-                header["k"],
-                header["readout"],
-                header.get("unmasks", False),
+        with checking(path):
+            role = one_of("role", header.get("role"), FEATURES)
+            check_weights(
+                weights, [FEATURES[role], *([WITH_HISTORY] if role == "adversary" else [])]
             )
-            agent.act(np.zeros((1, 6), np.float32), None, np.zeros((1, 1)))
-        except (KeyError, ValueError) as error:
-            raise InputError(f"{path} is damaged: its arrays do not fit ({error})") from error
-        return agent
+            return cls(
+                role,
+                weights,
+                entry(header, "greedy", bool),
+                whole("k", header.get("k"), 1, MAX_K),
+                one_of("readout", header.get("readout"), ("isotonic", "bounds")),
+                header["version"] > 1 and entry(header, "unmasks", bool),
+            )
 
 
 class _Seat:

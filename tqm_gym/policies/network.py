@@ -1,11 +1,14 @@
 """The network that scores every action with the same weights, and its NumPy form."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
 
+from tqm_gym.base.integrity import alike, require, within
+
+LARGEST_WEIGHT = 10**5  # Far beyond what training gives, and too small for a score to overflow.
 Array = NDArray[np.float32]
 Memory = tuple[Array, Array]  # An LSTM's output and cell.
 
@@ -19,6 +22,48 @@ class Layers(Protocol):
 
     def pool(self, x: Any) -> Any:
         """Join the mean and the maximum over the actions."""
+
+
+def layer_sizes(
+    features: int, width: int, heads: int, recurrent: bool = False
+) -> dict[str, tuple[int, int]]:
+    """Return the inputs and outputs of each layer of `score_actions`."""
+    sizes = {
+        "local": (features, width),
+        "summary": (2 * width, 2 * width),
+        "context": (2 * width, width),
+        "mix": (width, width),
+        "score": (width, heads),
+    }
+    return sizes | ({"recall": (width, 2 * width)} if recurrent else {})
+
+
+def critic_sizes(width: int) -> dict[str, tuple[int, int]]:
+    return {"critic": (2 * width, 2 * width), "value": (2 * width, 1)}
+
+
+def check_weights(weights: Mapping[str, Array], features: Collection[int]) -> None:
+    """Require just the arrays of some network that reads one of these numbers of `features`."""
+    for name in "local.weight", "score.weight":
+        require(np.ndim(weights.get(name, 0)) == 2 and weights[name].size, f"{name} is no matrix")
+    (width, reads), heads = weights["local.weight"].shape, len(weights["score.weight"])
+    require(reads in features, f"it reads {reads} features")
+    sizes = layer_sizes(reads, width, heads, recurrent="recall.weight" in weights)
+    if "recall" in sizes:
+        require(reads == min(features), "a recurrent network reads no history")
+        sizes |= {"lstm_input": (2 * reads, 4 * width), "lstm_state": (width, 4 * width)}
+    if "critic.weight" in weights:
+        sizes |= critic_sizes(width)
+    shapes: dict[str, tuple[int, ...]] = {
+        f"{name}.weight": size[::-1] for name, size in sizes.items()
+    }
+    check_arrays(weights, shapes | {f"{name}.bias": size[1:] for name, size in sizes.items()})
+
+
+def check_arrays(weights: Mapping[str, Array], shapes: Mapping[str, tuple[int, ...]]) -> None:
+    alike(weights, {name: np.broadcast_to(np.float32(0), shape) for name, shape in shapes.items()})
+    for name, array in weights.items():
+        within(name, array, -LARGEST_WEIGHT, LARGEST_WEIGHT)
 
 
 def score_actions(layers: Layers, features: Any, recalled: Any = None) -> tuple[Any, Any]:
