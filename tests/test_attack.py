@@ -160,3 +160,25 @@ def test_tells_bias_from_noise(estimator, bias_share, slack):
 def test_a_bad_budget_is_refused_before_it_leaves_a_folder(flags, message, refusal, tmp_path):
     assert message in refusal("attack", "--estimator", "mw", *flags)
     assert not any(tmp_path.iterdir())
+
+
+def test_attacks_and_trains_under_delay(report, tmp_path):
+    game = (
+        "--n",
+        4,
+        "--horizon",
+        12,
+        "--delay",
+        5,
+        "--steps",
+        30_000,
+        "--timesteps",
+        1,
+        "--out",
+        "run",
+    )
+    found = report("attack", "--estimator", "exp3-plus", *game)
+    assert (found["delay"], found["failures"], found["explanation"]["bias"]) == (5, {}, None)
+    assert tqm_gym.Recipe.load(tmp_path / "run/ppo/recipe.toml").delay == 5
+    again = report(*shlex.split(found["repeat"]["command"])[1:])
+    assert again["ks_error"] == found["worst"]["mean"]

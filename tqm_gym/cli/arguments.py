@@ -17,6 +17,7 @@ def add_game(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--n", type=int, help="number of thresholds (default: 32)")
     parser.add_argument("--k", type=int, help="queries a round (default: the estimator's own)")
     parser.add_argument("--horizon", type=int, help="number of rounds (default: 256)")
+    parser.add_argument("--delay", type=int, help="rounds by which answers are late (default: 0)")
 
 
 def add_options(parser: argparse.ArgumentParser, player: str) -> None:

@@ -7,11 +7,22 @@ from typing import Any
 
 from tqm_gym.analysis.attack.run import DEFAULT_SECONDS, attack
 from tqm_gym.cli import arguments
-from tqm_gym.cli.tables import table
+from tqm_gym.cli.tables import game_line, table
 from tqm_gym.game.scoring import Interval
 
 EXAMPLE = "--estimator my_module:MyEstimator --n 64 --horizon 1024 --seconds 300"
-FLAGS = "n", "k", "horizon", "seconds", "steps", "episodes", "timesteps", "seed", "estimator_kwargs"
+FLAGS = (
+    "delay",
+    "n",
+    "k",
+    "horizon",
+    "seconds",
+    "steps",
+    "episodes",
+    "timesteps",
+    "seed",
+    "estimator_kwargs",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +56,7 @@ def describe(report: dict[str, Any]) -> str:
     verdict = ": REFUTED" if report["refuted"] else ": not refuted" if covered else ""
     upper = "no upper bound is proved" if proved is None else f"at most {proved:.4f} is proved"
     lines = [
-        "Attack on {estimator} (n={n}, k={k}, horizon={horizon})".format(**report),
+        f"Attack on {report['estimator']} ({game_line(report | {'episodes': None})})",
         "",
         table(["adversary", "KS error (95% CI)", "episodes"], rows),
         "",

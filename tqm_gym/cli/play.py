@@ -33,7 +33,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--episodes", type=int, help="default: 100, and fewer when n is large")
     parser.add_argument("--noise", type=float, help="how far answers may be off (default: 0)")
     parser.add_argument("--noise-pattern", choices=NOISE_PATTERNS, help="default: random")
-    parser.add_argument("--delay", type=int, help="rounds by which answers are late (default: 0)")
     parser.add_argument("--plot", metavar="PNG", type=Path, help="plot the first episode's CDFs")
     arguments.add_data(parser)
 
@@ -111,7 +110,7 @@ def describe(report: dict[str, Any]) -> str:
         [f"{level:.0%}", show(value), show(report["true_quantiles"][level])]
         for level, value in report["quantiles"].items()
     )
-    game = game_line(report) + (f", delay={report['delay']}" if report["delay"] else "")
+    game = game_line(report)
     units = report["adversary"] if report["data"] else "the samples"
     return "\n".join(
         [

@@ -18,4 +18,5 @@ def error_table(role: str, errors: Mapping[str, Mapping[str, float]]) -> str:
 
 
 def game_line(report: Mapping[str, object]) -> str:
-    return ", ".join(f"{key}={report[key]}" for key in ("n", "k", "horizon", "episodes"))
+    keys = "n", "k", "horizon", "episodes", "delay"
+    return ", ".join(f"{key}={report[key]}" for key in keys if report.get(key))

@@ -25,6 +25,7 @@ FLAGS = (
     "timesteps",
     "seed",
     "start",
+    "delay",
 )
 
 

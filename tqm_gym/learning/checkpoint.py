@@ -20,7 +20,7 @@ def learners_of(model: BaseAlgorithm, prefix: str = "") -> Learners:
 
 
 def as_arrays(learners: Learners) -> Arrays:
-    arrays = {}
+    arrays: Arrays = {}
     for prefix, (weights, optimizer) in learners.items():
         arrays |= {f"{prefix}policy/{name}": value.numpy() for name, value in weights.items()}
         for index, moments in optimizer.state_dict()["state"].items():
@@ -44,7 +44,8 @@ def _blank_state(optimizer: torch.optim.Optimizer) -> dict[int, dict[str, torch.
 
 def restore(learners: Learners, arrays: Arrays) -> None:
     """Check every array, and only then put them in place."""
-    expected, states = {}, {}
+    expected: Arrays = {}
+    states = {}
     for prefix, (weights, optimizer) in learners.items():
         expected |= {f"{prefix}policy/{name}": value.numpy() for name, value in weights.items()}
         # A weight that has had no gradient yet has no state.

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from tqm_gym.base.fingerprint import is_ours
 from tqm_gym.base.lanes import LANES
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS
 from tqm_gym.game.settings import DEFAULT_N
@@ -43,11 +44,7 @@ def is_compiled(recipe: Any) -> bool:
     if recipe.data:
         return True
     registry = ESTIMATORS if recipe.role == "adversary" else ADVERSARIES
-    return isinstance(recipe.opponent, str) and is_built_in(registry.get(recipe.opponent))
-
-
-def is_built_in(factory: Any) -> bool:
-    return getattr(factory, "__module__", "").startswith("tqm_gym.")
+    return isinstance(recipe.opponent, str) and is_ours(registry.get(recipe.opponent, object))
 
 
 def misfit(recipe: Any, width: int, num_envs: int) -> str | None:

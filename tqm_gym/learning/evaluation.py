@@ -36,6 +36,7 @@ def evaluate(recipe: Recipe, opponent: Any, folder: Path, with_rivals: bool) -> 
         "n": recipe.n,
         "k": learned.k,
         "horizon": recipe.horizon,
+        "delay": recipe.delay,
         "episodes": episodes,
         "ks_error": learned.error.mean,
         "errors": {name: result.error._asdict() for name, result in results.items()},

@@ -62,12 +62,14 @@ class Recipe:
     start: Any = None
     start_kwargs: dict[str, Any] = field(default_factory=dict)
     imitation: int = 200_000
+    delay: int = 0
 
     def __post_init__(self) -> None:
         one_of("role", self.role, DEFAULT_OPPONENTS)
         one_of("algo", self.algo, ALGORITHMS)
         one_of("readout", self.readout, ("isotonic", "bounds"))
-        Settings(self.n, self.k, whole("horizon", self.horizon, 1, MAX_HORIZON))
+        whole("horizon", self.horizon, 1, MAX_HORIZON)
+        self.settings()
         whole("timesteps", self.timesteps, 1, MAX_TIMESTEPS)
         whole("imitation", self.imitation, 1, MAX_TIMESTEPS)
         whole("seed", self.seed, 0, 2**63 - 1)
@@ -93,6 +95,9 @@ class Recipe:
             object.__setattr__(self, name, value)
         if self.start is not None and (self.role, self.algo) != ("adversary", FAST):
             raise InputError(f"only an adversary that {FAST} trains can start from another player")
+
+    def settings(self) -> Settings:
+        return Settings(self.n, self.k, self.horizon, delay=self.delay)
 
     @property
     def opponent_name(self) -> str:
@@ -124,7 +129,8 @@ class Recipe:
     def game(self, opponent: Any) -> dict[str, Any]:
         """Return the arguments that `play` and the env share, but for the learner itself."""
         other = "estimator" if self.role == "adversary" else "adversary"
-        sizes = {"n": self.n, "horizon": self.horizon} | ({"k": self.k} if self.k else {})
+        sizes = {"n": self.n, "horizon": self.horizon, "delay": self.delay}
+        sizes |= {"k": self.k} if self.k else {}
         return sizes | {other: opponent, f"{other}_kwargs": self.opponent_kwargs}
 
     def play(self, player: Any, opponent: Any, episodes: int, seed: int) -> Result:

@@ -21,7 +21,6 @@ from tqm_gym.envs import ENV_IDS
 from tqm_gym.game.chances import unmasked
 from tqm_gym.game.registry import resolve_estimator
 from tqm_gym.game.scoring import Interval
-from tqm_gym.game.settings import Settings
 from tqm_gym.learning import make_sb3_vec_env
 from tqm_gym.learning.algorithms import build_model
 from tqm_gym.learning.checkpoint import learners_of
@@ -128,8 +127,7 @@ def _make_envs(recipe: Recipe, opponent: Any) -> list[VecEnv]:
     if recipe.role == "estimator":
         game["readout"] = recipe.readout
     else:
-        settings = Settings(recipe.n, recipe.k, recipe.horizon)
-        algorithm = resolve_estimator(opponent, settings, game.pop("estimator_kwargs"))
+        algorithm = resolve_estimator(opponent, recipe.settings(), game.pop("estimator_kwargs"))
         game["estimator"] = unmasked(algorithm, recipe.horizon)
     shares = np.array_split(range(recipe.num_envs), SHARDS if recipe.algo == FAST else 1)
     return [

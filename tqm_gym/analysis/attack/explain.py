@@ -53,7 +53,7 @@ def advice(summary: dict[str, Any]) -> Iterator[str]:
         f"even spread would give {summary['even_chance']:.3f}."
     )
     if summary["bias"] is None:
-        yield "Telling bias from noise takes copies with fresh coins, which it does not allow."
+        yield "Telling bias from noise takes copies with fresh coins, and no delay."
         return
     share = min(max(summary["bias"]["mean"] / error, 0), 1)
     yield f"{share:.0%} of the error is bias, which an adversary can count on. The rest is noise."

@@ -54,6 +54,7 @@ class Learners:
             n=target.n,
             k=target.settings.k,
             horizon=target.horizon,
+            delay=target.settings.delay,
             timesteps=steps,
             seed=(target.seed + self.runs) % 2**63,
             width=WIDTH,

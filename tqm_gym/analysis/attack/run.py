@@ -41,6 +41,7 @@ def attack(
     n: int = DEFAULT_N,
     k: int | None = None,
     horizon: int = DEFAULT_HORIZON,
+    delay: int = 0,
     seconds: float | None = None,
     steps: int | None = None,
     episodes: int | None = None,
@@ -60,7 +61,7 @@ def attack(
         episodes: measure each adversary on this many, whatever the budget.
         timesteps: train each learner for this many steps, whatever the budget; 0 trains none.
     """
-    target = Target(estimator, estimator_kwargs, Settings(n, k, horizon), seed)
+    target = Target(estimator, estimator_kwargs, Settings(n, k, horizon, delay=delay), seed)
     if episodes is not None:
         check_batch("episodes", episodes, n)
     if timesteps is None or whole("timesteps", timesteps, 0, MAX_TIMESTEPS):
@@ -81,6 +82,7 @@ def attack(
         "n": n,
         "k": target.algorithm.k,
         "horizon": horizon,
+        "delay": delay,
         "episodes": campaign.episodes,
         "errors": {name: one.error._asdict() for name, one in campaign.attempts.items()},
         "worst": {"adversary": winner.name, **confirmed.error._asdict()},
@@ -208,6 +210,7 @@ def _repeat(target: Target, attempt: Attempt, episodes: int, seed: int) -> dict[
     estimator has a name that one can hold."""
     arguments = {"adversary": str(attempt.adversary), "adversary_kwargs": attempt.options}
     game = {"n": target.n, "k": target.algorithm.k, "horizon": target.horizon}
+    game |= {"delay": target.settings.delay} if target.settings.delay else {}
     repeat = arguments | game | {"episodes": episodes, "seed": seed}
     if not isinstance(target.estimator, str | os.PathLike):
         return repeat | {"command": None}

@@ -32,7 +32,7 @@ class Trace:
     samples: Ints  # (episodes, horizon)
     chances: Floats
     errors: Floats
-    biases: Floats | None  # `None` if the estimator cannot be copied fairly.
+    biases: Floats | None  # `None` if the estimator cannot be copied fairly, or under delay.
     estimates: Floats
     cdfs: Floats
 
@@ -60,7 +60,10 @@ def trace(target: Target, attempt: Attempt, episodes: int) -> Trace:
     match.reset(keys)
     adversary.reset(keys[:, ADVERSARY])
     adversary.watch(seat)
-    foresight = None if target.findings.unfair else _Foresight(match, keys[:, NOISE])
+    # A late answer is known by the time that it counts, so its noise would pass for bias.
+    foresight = (
+        None if target.findings.unfair or algorithm.delay else _Foresight(match, keys[:, NOISE])
+    )
 
     samples, bias = np.zeros((episodes, horizon), np.int64), np.zeros((episodes, n))
     chances, errors, biases = np.zeros((3, episodes, columns, n))
