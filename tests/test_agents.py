@@ -7,7 +7,9 @@ from tqm_gym.adversaries import SCRIPTED
 from tqm_gym.policies.zoo import shipped_folders
 
 
-@pytest.mark.parametrize("name", ["ppo-estimator", "ppo-vs-exp3", "ppo-vs-mw"])
+@pytest.mark.parametrize(
+    "name", ["ppo-estimator", "ppo-vs-exp3", "ppo-vs-mw", "fast-ppo-vs-exp3-plus"]
+)
 def test_is_small_and_has_its_recipe(name):
     folder = shipped_folders()[name]
     assert {path.name for path in folder.iterdir()} == {"card.json", "recipe.toml", "weights.npz"}
@@ -39,3 +41,7 @@ def test_ppo_estimator_beats_uniform_queries():
         tqm_gym.play(e, "mixed", episodes=600).error for e in ("ppo-estimator", "isotonic")
     )
     assert learned.high <= 0.9 * uniform.mean
+
+
+def test_fast_ppo_vs_exp3_plus_is_near_the_best_known_attack():
+    assert tqm_gym.play("exp3-plus", "fast-ppo-vs-exp3-plus", episodes=200).error.low >= 0.185

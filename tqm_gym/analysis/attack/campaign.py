@@ -150,11 +150,10 @@ class Campaign:
         pace = min(one.pace for one in shipped) if shipped else 10 * self.pace
         self.learners = Learners(self.target, self.folder, pace, self.timesteps, self.progress)
         teachers = self.of_kind()
-        self.train("ppo", 0.4, [None])
+        self.train("ppo", 0.35, [None])
         # Imitation is for an attack that the learner does not reach by itself.
         reached = self.attempts["ppo"].error.high if "ppo" in self.attempts else 0.0
-        ahead = [one for one in teachers if one.error.low > reached]
-        if ahead:
+        if ahead := [one for one in teachers if one.error.low > reached]:
             self.train("ppo from the best", 0.35, ahead)
 
     def train(self, name: str, share: float, starts: list[Attempt] | list[None]) -> None:

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 from tqm_gym.analysis.attack.campaign import Campaign
+from tqm_gym.analysis.attack.target import Attempt
 
 MARGIN = 1.02  # By which another attack must beat the learners for that to count.
 
 
-def doubts(campaign: Campaign) -> Iterator[str]:
+def doubts(campaign: Campaign, winner: Attempt) -> Iterator[str]:
     findings, learners = campaign.target.findings, campaign.of_kind("learner")
     for cause in dict.fromkeys(campaign.failures.values()):
         names = "; ".join(name for name, one in campaign.failures.items() if one == cause)
@@ -30,6 +31,12 @@ def doubts(campaign: Campaign) -> Iterator[str]:
         )
     if campaign.skipped:
         yield f"The budget was too small for: {'; '.join(campaign.skipped)}. Raise --seconds."
+    for one in campaign.of_kind():
+        if one.error.mean > max(winner.error.high, MARGIN * winner.error.mean):
+            yield (
+                f"{one.name} forced {one.error.mean:.4f}, but on too few episodes to be sure of "
+                f"({len(one.result.errors)}). Raise --seconds."
+            )
     if campaign.timesteps == 0:
         yield "No learner ran, and on many estimators one finds the most. Leave out --timesteps 0."
     if not learners:

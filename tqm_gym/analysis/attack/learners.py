@@ -12,7 +12,7 @@ from tqm_gym.base.storage import load_json
 from tqm_gym.game.settings import DEFAULT_N
 from tqm_gym.learning.defaults import FAST_ROLLOUT
 from tqm_gym.learning.recipe import Recipe
-from tqm_gym.policies.zoo import CARD
+from tqm_gym.policies.zoo import CARD, find_agent
 
 CHECKPOINTS = 9
 VALIDATION_SHARE, IMITATION_SHARE = 0.1, 0.25
@@ -37,7 +37,7 @@ class Learners:
     def recipe(self, budget: Budget, start: Attempt | None) -> tuple[Recipe, float]:
         """Size a run to the budget, and say what it should cost."""
         target, cost = self.target, 1.0
-        imitating = start is not None and start.kind != "learner"
+        imitating = teaches(start)
         amount = budget.left * (1 - IMITATION_SHARE * imitating) / (1 + VALIDATION_SHARE)
         for epochs in 1, 2 if target.compiled else 4:
             if not budget.in_steps:
@@ -74,7 +74,7 @@ class Learners:
         """A run is at least one rollout and its validation, and a teacher plays one too."""
         recipe, cost = self.recipe(budget, start)
         rollout = recipe.num_envs * FAST_ROLLOUT
-        teaching = 0 if start is None or start.kind == "learner" else rollout * start.pace
+        teaching = rollout * start.pace if start and teaches(start) else 0
         least = max(rollout, FEW_EPISODES * recipe.horizon)
         if self.steps:
             return teaching <= max(budget.left, cost)
@@ -90,11 +90,17 @@ class Learners:
         limit = math.inf if self.steps else OVERRUN * run_budget.amount
         run(recipe, out, False, self.progress, leash=lambda: run_budget.used <= limit)
         card = load_json(out / CARD, "card")
-        taught = start.weight * recipe.imitation if start and start.kind != "learner" else 0
+        taught = start.weight * recipe.imitation if start and teaches(start) else 0
         budget.charge(int(card["steps"] * (1 + VALIDATION_SHARE)) + taught)
         if start is None:
             self.correction = run_budget.used / expected * recipe.timesteps / card["steps"]
         return Attempt(name, "learner", out, curve=card["curve"])
+
+
+def teaches(start: Attempt | None) -> bool:
+    """Say whether a learner has to imitate `start`, where it could not just take its weights."""
+    agent = start and find_agent("adversary", start.adversary)
+    return start is not None and not (agent and agent.reads_history)
 
 
 def is_rising(learner: Attempt) -> bool:

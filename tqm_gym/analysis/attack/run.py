@@ -90,7 +90,7 @@ def attack(
         "bound": confirmed.guarantee.bound(horizon),
         "refuted": refutes(confirmed),
         "bracket": {"found": confirmed.error.mean, "proved": proved_mean(target, confirmed)},
-        "warnings": list(doubts(campaign)),
+        "warnings": list(doubts(campaign, winner)),
         "failures": campaign.failures,
         "explanation": summary and summary | {"advice": list(advice(summary))},
         "seed": seed,
