@@ -17,6 +17,7 @@ EPISODES = 2000
 SMALL_MW_GAMES = (4, 1, 8), (8, 1, 12), (8, 3, 12), (6, 2, 16)  # n, k, horizon
 TINY_EXP3_GAME = 4, 8  # n, horizon
 SMALL_RECIPE = tqm_gym.Recipe(
+    algo="ppo",
     timesteps=300_000,
     checkpoints=10,
     validation_episodes=3000,
@@ -78,9 +79,7 @@ def exp3() -> None:
 
 def estimator(files: list[list[str]]) -> None:
     players = [*runs_of("ppo-estimator"), "isotonic"]
-    recipe = replace(shipped_recipe("ppo-vs-exp3"), timesteps=2_000_000, checkpoints=4)
-    nemesis = trained("ppo-vs-ppo-estimator", replace(recipe, opponent="ppo-estimator"))
-    opponents = {"`mixed`": "mixed", "PPO trained on seed 0": nemesis}
+    opponents = {"`mixed`": "mixed"}
     opponents |= {column: tqm_gym.load_csv(path, column, n=32) for path, column in files}
     print_table(
         ["opponent", *(f"seed {seed}" for seed in TRAINING_SEEDS), "uniform queries"],

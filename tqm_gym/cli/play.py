@@ -110,11 +110,10 @@ def describe(report: dict[str, Any]) -> str:
         [f"{level:.0%}", show(value), show(report["true_quantiles"][level])]
         for level, value in report["quantiles"].items()
     )
-    game = game_line(report)
     units = report["adversary"] if report["data"] else "the samples"
     return "\n".join(
         [
-            f"{report['estimator']} against {report['adversary']} ({game})",
+            f"{report['estimator']} against {report['adversary']} ({game_line(report)})",
             *report["notes"],
             f"KS error:  {Interval(report['ks_error'], *report['ks_interval'])}",
             f"Guarantee: {report['guarantee']}",
