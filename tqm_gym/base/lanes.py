@@ -149,3 +149,21 @@ def add_product(out: Matrix, a: Matrix, b: Matrix) -> None:
             for k in range(len(b)):
                 one = add_times(one, load(b, k, j), spread(a[i, k]))
             store(out, i, j, one)
+
+
+@kernel
+def dense(out: Matrix, inputs: Matrix, weights: Matrix) -> None:
+    """Apply a linear layer whose `weights` have a row for each input, and last the bias."""
+    for j in range(0, out.shape[1], LANES):
+        bias = load(weights, len(weights) - 1, j)
+        for i in range(len(out)):
+            store(out, i, j, bias)
+    add_product(out, inputs, weights[:-1])
+
+
+@kernel
+def rectify(matrix: Matrix) -> None:
+    for j in range(0, matrix.shape[1], LANES):
+        for i in range(len(matrix)):
+            value = load(matrix, i, j)
+            store(matrix, i, j, if_above(value, spread(0), value, spread(0)))

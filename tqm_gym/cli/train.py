@@ -1,4 +1,4 @@
-"""Train an adversary or an estimator, and compare it with the analytic players."""
+"""Train an adversary, an estimator or both, and compare it with the analytic players."""
 
 import argparse
 import shlex
@@ -10,6 +10,7 @@ from tqm_gym.base.errors import InputError
 from tqm_gym.cli import arguments
 from tqm_gym.cli.tables import error_table, game_line
 from tqm_gym.learning import require_training, train
+from tqm_gym.learning.defaults import BOTH
 from tqm_gym.learning.recipe import ALGORITHMS, DEFAULT_OPPONENTS, Recipe
 from tqm_gym.policies.zoo import RECIPE, shipped_folders
 
@@ -92,10 +93,14 @@ def describe(report: dict[str, Any]) -> str:
     lines = [
         f"Against {report['opponent']} on {unseen} that training never saw ({game_line(report)}):",
         "",
-        error_table(report["role"], report["errors"]),
+        error_table(
+            "estimator" if report["role"] == "estimator" else "adversary", report["errors"]
+        ),
         "",
     ]
     if report["role"] == "adversary":
         lines.append(f"Bound for {report['opponent']}: {report['guarantee']}")
+    if report["role"] == BOTH:
+        lines.append("Before you trust these errors, run tqm-gym attack on the folder.")
     lines.append(f"Saved the agent, curve.png and cdf.png in {report['out']}")
     return "\n".join(lines)

@@ -1,14 +1,18 @@
 """The parts of a recipe whose defaults depend on the rest of it."""
 
+from contextlib import suppress
 from typing import Any
 
+from tqm_gym.base.errors import InputError
 from tqm_gym.base.fingerprint import is_ours
 from tqm_gym.base.lanes import LANES
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS
 from tqm_gym.game.settings import DEFAULT_N
+from tqm_gym.policies.agent import SELF_PLAY
 from tqm_gym.policies.history import WITH_HISTORY
+from tqm_gym.policies.zoo import find_agent
 
-FAST = "fast-ppo"
+FAST, BOTH = "fast-ppo", "both"
 FAST_ROLLOUT = 256
 FAST_HYPERPARAMETERS = {
     *("learning_rate", "n_steps", "batch_size", "n_epochs", "gamma", "gae_lambda"),
@@ -20,6 +24,7 @@ _NAMES = "timesteps", "num_envs", "width", "checkpoints", "validation_episodes"
 FAST_SIZES = dict(zip(_NAMES, (4_000_000, 64, 16, 10, 100), strict=True))
 PYTHON_SIZES = dict(zip(_NAMES, (400_000, 16, 16, 10, 16), strict=True))  # For a slow opponent.
 TORCH_SIZES = dict(zip(_NAMES, (400_000, 32, 32, 20, 64), strict=True))
+SELF_PLAY_SIZES = dict(zip(_NAMES, (10_000_000, 64, 32, 5, 200), strict=True))
 SHORT_RUN = 150  # Rollouts. A run with fewer gets fewer envs, since it must update often enough.
 
 
@@ -44,7 +49,12 @@ def is_compiled(recipe: Any) -> bool:
     if recipe.data:
         return True
     registry = ESTIMATORS if recipe.role == "adversary" else ADVERSARIES
-    return isinstance(recipe.opponent, str) and is_ours(registry.get(recipe.opponent, object))
+    if isinstance(recipe.opponent, str) and recipe.opponent in registry:
+        return is_ours(registry[recipe.opponent])
+    with suppress(InputError):  # Training reports what is wrong with an opponent.
+        agent = find_agent(registry.role, recipe.opponent)
+        return agent is not None and agent.readout == SELF_PLAY
+    return False
 
 
 def misfit(recipe: Any, width: int, num_envs: int) -> str | None:
@@ -65,6 +75,8 @@ def defaults_for(recipe: Any) -> dict[str, Any]:
     given = {
         name: getattr(recipe, name) for name in _NAMES if not is_default(getattr(recipe, name))
     }
+    if recipe.role == BOTH:
+        return {name: Default(SELF_PLAY_SIZES[name]) for name in _NAMES if name not in given}
     sizes = dict(FAST_SIZES if is_compiled(recipe) else PYTHON_SIZES)
     cost = max(recipe.n / DEFAULT_N, 1)  # Of a step, against the default game's.
     steps = sizes["timesteps"] = given.get("timesteps", max(round(sizes["timesteps"] / cost), 1))

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 
 from tqm_gym.adversaries import SCRIPTED
 from tqm_gym.base.threads import side_by_side
@@ -45,19 +46,21 @@ def evaluate(recipe: Recipe, opponent: Any, folder: Path, with_rivals: bool) -> 
     }
 
 
-def plot_curve(recipe: Recipe, progress: Progress, evaluation: dict[str, Any], path: Path) -> None:
-    axes = new_plot(f"{recipe.algo} {recipe.role} vs {recipe.opponent_name}")
-    curves = {
-        "validation": (progress.curve, ESTIMATE),
-        "training": (progress.training_curve, QUERY),
-    }
-    for name, (points, colour) in curves.items():
+def draw_curves(axes: Axes, progress: Progress, validation: str, training: str) -> None:
+    curves = (validation, progress.curve, ESTIMATE), (training, progress.training_curve, QUERY)
+    for name, points, colour in curves:
         axes.plot(*np.reshape(points, (-1, 2)).T, "o-", ms=3, color=colour, label=name)
+    axes.set(xlabel="training steps", ylabel="KS error")
+
+
+def plot_curve(recipe: Recipe, progress: Progress, evaluation: dict[str, Any], path: Path) -> None:
+    axes = new_plot(recipe.title)
+    draw_curves(axes, progress, "validation", "training")
     rivals = {name: e["mean"] for name, e in evaluation["errors"].items() if name != LEARNED}
     if rivals:
         best = (max if recipe.role == "adversary" else min)(rivals, key=rivals.__getitem__)
         axes.axhline(rivals[best], color=TRUTH, ls=":", label=f"best rival: {best}")
     if evaluation["bound"] is not None and evaluation["bound"] < 0.5:
         axes.axhline(evaluation["bound"], color=SAMPLE, ls="--", label="guarantee")
-    axes.set(xlabel="training steps", ylabel="KS error", ylim=(0, None))
+    axes.set_ylim(0, None)
     save_plot(axes, path)

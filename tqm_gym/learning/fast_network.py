@@ -12,7 +12,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, bind, kernel
-from tqm_gym.base.lanes import LANES, Matrix, add_product, add_times, if_above, load, spread, store
+from tqm_gym.base.lanes import (
+    LANES,
+    Matrix,
+    add_product,
+    add_times,
+    dense,
+    if_above,
+    load,
+    rectify,
+    spread,
+    store,
+)
 from tqm_gym.policies.network import Array, critic_sizes, layer_sizes
 
 
@@ -25,18 +36,7 @@ class Layer(NamedTuple):
 
     @kernel
     def forward(self, inputs: Matrix) -> None:
-        for j in range(0, self.output.shape[1], LANES):
-            bias = load(self.weights, len(self.weights) - 1, j)
-            for i in range(len(self.output)):
-                store(self.output, i, j, bias)
-        add_product(self.output, inputs, self.weights[:-1])
-
-    @kernel
-    def rectify(self) -> None:
-        for j in range(0, self.output.shape[1], LANES):
-            for i in range(len(self.output)):
-                value = load(self.output, i, j)
-                store(self.output, i, j, if_above(value, spread(0), value, spread(0)))
+        dense(self.output, inputs, self.weights)
 
     @kernel
     def learn(self, inputs: Matrix, rectified: bool) -> None:
@@ -83,17 +83,17 @@ class Layers(NamedTuple):
     def forward(self, features: Matrix) -> float:
         """Set the `chances` of the actions, and return the critic's value."""
         self.local.forward(features)
-        self.local.rectify()
+        rectify(self.local.output)
         self.pool()
         self.summary.forward(self.pooled)
-        self.summary.rectify()
+        rectify(self.summary.output)
         self.context.forward(self.summary.output)
         self.mix.forward(self.local.output)
         add_product(self.mix.output, self.ones.T, self.context.output)
-        self.mix.rectify()
+        rectify(self.mix.output)
         self.score.forward(self.mix.output)
         self.critic.forward(self.summary.output)
-        self.critic.rectify()
+        rectify(self.critic.output)
         self.value.forward(self.critic.output)
         for head in range(len(self.chances)):
             self.soften(head)

@@ -186,6 +186,13 @@ class FastPPO(PPO):
         ent_coef = self.ent_coef * max(self._current_progress_remaining, 0) ** 2
         self._descend(Loss(clip_range, float(ent_coef), float(self.vf_coef)), self.n_epochs)
 
+    def go_on(self, rollouts: int) -> None:
+        """Learn at the starting rates, as against an opponent that keeps changing."""
+        for _ in range(rollouts):
+            self._collect([None] * len(self.shards))
+            self.num_timesteps += self.n_steps * self.n_envs
+            self.train()
+
     def imitate(self, teachers: Sequence[Teacher], epochs: int) -> None:
         """Let a teacher play one rollout in each shard, and learn its actions and its values."""
         self._collect(teachers)

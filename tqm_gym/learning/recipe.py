@@ -16,6 +16,7 @@ from tqm_gym.game.play import Result, play
 from tqm_gym.game.registry import label
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
 from tqm_gym.learning.defaults import (
+    BOTH,
     FAST,
     FAST_SIZES,
     Default,
@@ -24,9 +25,10 @@ from tqm_gym.learning.defaults import (
     is_default,
     plain,
 )
+from tqm_gym.learning.selfplay.rules import Rules, check_size
 
 ALGORITHMS = (FAST, "ppo", "a2c", "dqn", "recurrent-ppo")
-DEFAULT_OPPONENTS = {"adversary": "mw", "estimator": "mixed"}
+DEFAULT_OPPONENTS = {"adversary": "mw", "estimator": "mixed", BOTH: "population"}
 SPLITS = {"training": (0.0, 0.6), "validation": (0.6, 0.8), "evaluation": (0.8, 1.0)}
 READING = ("column", "encoding", "delimiter", "decimal", "header")
 BINNING = ("low", "high", "scale")
@@ -36,7 +38,8 @@ VERSION_1_DEFAULTS: dict[str, Any] = {"algo": "ppo"}
 
 @dataclass(frozen=True)
 class Recipe:
-    """`data` holds the arguments of `load_csv`; `hyperparameters` those of the SB3 algorithm.
+    """`data` holds the arguments of `load_csv`; `hyperparameters` those of the SB3 algorithm,
+    or of self-play if `role` is `"both"`.
 
     The defaults of `algo` and of the run's sizes follow from the rest, as `defaults.py` says. With
     `start`, an adversary begins as that player, whose options are `start_kwargs`: it takes the
@@ -93,8 +96,26 @@ class Recipe:
             raise InputError(f"dqn picks one action, so it cannot make k={self.k} queries: use ppo")
         for name, value in defaults_for(self).items():
             object.__setattr__(self, name, value)
-        if self.start is not None and (self.role, self.algo) != ("adversary", FAST):
+        if self.start is not None and (self.role == "estimator" or self.algo != FAST):
             raise InputError(f"only an adversary that {FAST} trains can start from another player")
+        if self.role == BOTH:
+            self._check_self_play()
+
+    def _check_self_play(self) -> None:
+        fixed = {"opponent": DEFAULT_OPPONENTS[BOTH], "algo": FAST, "k": self.k and 1, "delay": 0}
+        for name, value in fixed.items():
+            if getattr(self, name) != value:
+                raise InputError(
+                    f"self-play cannot train with {name}={getattr(self, name)!r}: leave it out"
+                )
+        check_size(self.n, self.horizon)
+        Rules.of(self.hyperparameters)
+
+    @property
+    def title(self) -> str:
+        return (
+            "self-play" if self.role == BOTH else f"{self.algo} {self.role} vs {self.opponent_name}"
+        )
 
     def settings(self) -> Settings:
         return Settings(self.n, self.k, self.horizon, delay=self.delay)

@@ -22,6 +22,7 @@ from tqm_gym.base.storage import (
     save_json,
     write_atomically,
 )
+from tqm_gym.game.scoring import Interval
 from tqm_gym.learning.checkpoint import Learners, as_arrays, restore
 from tqm_gym.learning.recipe import MAX_TIMESTEPS, Recipe
 from tqm_gym.policies.zoo import CARD, RECIPE, WEIGHTS
@@ -41,6 +42,18 @@ class Progress:
     curve: list[tuple[int, float]] = field(default_factory=list)
     training_curve: list[tuple[int, float]] = field(default_factory=list)
     best: tuple[int, float] | None = None
+
+    def add(self, steps: int, error: Interval, sign: int, within_noise: bool) -> bool:
+        """Note a checkpoint, and say whether it is the one to keep. `sign` is 1 if more is better.
+
+        A learner that seldom gets worse keeps its latest checkpoint if that is `within_noise` of
+        the best, since so small a lead is more likely luck.
+        """
+        noise = error.high - error.low if within_noise and not math.isnan(error.low) else 0.0
+        keep = all(sign * error.mean + noise >= sign * earlier for _, earlier in self.curve)
+        self.steps, self.best = steps, (steps, error.mean) if keep else self.best
+        self.curve.append((steps, error.mean))
+        return keep
 
     @classmethod
     def read(cls, record: Mapping[str, Any]) -> "Progress":
@@ -84,6 +97,16 @@ class RunFolder:
         finally:
             lock.release()
 
+    @contextmanager
+    def opened(self, recipe: Recipe, resume: bool, learners: Learners) -> Iterator[Progress]:
+        """Claim the folder, write the recipe, and put the latest checkpoint in the `learners`."""
+        with self.claim():
+            if not resume:
+                self.check_free()  # Another trainer may have come and gone since the first look.
+            progress = self.restore_latest(learners)
+            write_atomically(self.path / RECIPE, recipe.to_toml())
+            yield progress
+
     def check_free(self) -> None:
         if self.path.is_dir() and any(entry.name != LOCK for entry in self.path.iterdir()):
             raise InputError(f"{self.path} is not empty: pass --resume, or choose another --out")
@@ -109,9 +132,6 @@ class RunFolder:
 
     def has_checkpoint(self) -> bool:
         return (self.path / LATEST).exists()
-
-    def write_recipe(self, recipe: Recipe) -> None:
-        write_atomically(self.path / RECIPE, recipe.to_toml())
 
     def write_card(self, recipe: Recipe, progress: Progress, evaluation: Any = None) -> None:
         versions = {"python": python_version()} | {

@@ -24,11 +24,13 @@ from tqm_gym.game.scoring import Interval
 from tqm_gym.learning import make_sb3_vec_env
 from tqm_gym.learning.algorithms import build_model
 from tqm_gym.learning.checkpoint import learners_of
-from tqm_gym.learning.defaults import FAST, is_compiled
+from tqm_gym.learning.defaults import BOTH, FAST, is_compiled
 from tqm_gym.learning.evaluation import evaluate, plot_curve
 from tqm_gym.learning.fast_ppo import SHARDS
+from tqm_gym.learning.pacing import progress_bar, seed_at
 from tqm_gym.learning.recipe import Recipe
 from tqm_gym.learning.run_folder import Progress, RunFolder
+from tqm_gym.learning.selfplay import training as selfplay
 from tqm_gym.learning.start import start_from
 from tqm_gym.policies.agent import Agent
 
@@ -70,15 +72,10 @@ class Checkpoints(BaseCallback):
         progress, steps = self.progress, self.model.num_timesteps
         measured, agent = self.validate()
         error = measured.mean
-        # This learner seldom gets worse, so a lead within the noise is more likely luck.
-        noise = np.nan_to_num(measured.high - measured.low) if self.recipe.algo == FAST else 0.0
-        if all(self.sign * error + noise >= self.sign * earlier for _, earlier in progress.curve):
+        if progress.add(steps, measured, self.sign, within_noise=self.recipe.algo == FAST):
             agent.save(self.folder.weights)
-            progress.best = steps, error
-        progress.curve.append((steps, error))
         if episodes := self.model.ep_info_buffer:
             progress.training_curve.append((steps, self.sign * fmean(e["r"] for e in episodes)))
-        progress.steps = steps
         progress.seconds += time.monotonic() - self.clock
         self.clock = time.monotonic()
         self.folder.save_latest(learners_of(self.model), progress)
@@ -117,6 +114,8 @@ def run(
     torch.set_num_threads(1)
     try:
         with threadpool_limits(1):
+            if recipe.role == BOTH:
+                return selfplay.run(recipe, folder, resume, show_progress)
             return _run(recipe, folder, resume, show_progress, leash)
     finally:
         torch.set_num_threads(threads)
@@ -141,29 +140,16 @@ def _run(
     # Whatever is wrong with the recipe shows here, before the folder is touched.
     opponents = recipe.opponents()
     env, *more_envs = _make_envs(recipe, opponents["training"])
-    model = build_model(recipe, env, _seed_at(recipe, 0), *more_envs)
+    model = build_model(recipe, env, seed_at(recipe, 0), *more_envs)
     if recipe.start is not None and not folder.has_checkpoint():
         start_from(recipe, model)
 
-    with folder.claim():
-        if not resume:
-            folder.check_free()  # Another trainer may have come and gone since the first look.
-        progress = folder.restore_latest(learners_of(model))
+    with folder.opened(recipe, resume, learners_of(model)) as progress:
         model.num_timesteps = progress.steps
-        folder.write_recipe(recipe)
         if progress.steps < recipe.timesteps:
-            model.set_random_seed(_seed_at(recipe, progress.steps))
+            model.set_random_seed(seed_at(recipe, progress.steps))
             model.set_logger(configure(str(folder.path / "tensorboard"), ["tensorboard"]))
-            title = f"{recipe.algo} {recipe.role} vs {recipe.opponent_name}"
-            bar = tqdm(
-                desc=title,
-                total=recipe.timesteps,
-                initial=progress.steps,
-                unit="step",
-                unit_scale=True,
-                disable=not show_progress,
-                leave=leash is None,
-            )
+            bar = progress_bar(recipe, progress.steps, show_progress, leave=leash is None)
             checkpoints = Checkpoints(recipe, opponents["validation"], folder, progress, bar, leash)
             try:
                 model.learn(
@@ -176,8 +162,3 @@ def _run(
         plot_curve(recipe, progress, evaluation, folder.path / "curve.png")
         folder.write_card(recipe, progress, evaluation)
     return {"out": str(folder.path), "steps": progress.steps, **evaluation}
-
-
-def _seed_at(recipe: Recipe, steps: int) -> int:
-    """A resumed run must not replay the episodes that it began with."""
-    return derive_seeds(recipe.seed ^ (steps << 24) % 2**64, Purpose.TRAINING, 1)[0] >> 32

@@ -6,6 +6,7 @@ from typing import Any
 from tqm_gym.base.errors import InputError
 from tqm_gym.envs.roles import Setup
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, resolve_adversary, resolve_estimator
+from tqm_gym.policies.agent import SELF_PLAY
 from tqm_gym.policies.policy import AdversaryPolicy, EstimatorPolicy, Policy, TrainedPolicy
 from tqm_gym.policies.zoo import find_agent, find_trained, shipped_names
 
@@ -23,7 +24,8 @@ def make_policy(player: Any, env: Any, seed: int | None = None, **options: Any) 
     setup = _setup_of(env)
     registry = ESTIMATORS if setup.role == "estimator" else ADVERSARIES
     registered = isinstance(player, str) and player in registry
-    if not registered and not options and (agent := find_agent(setup.role, player)):
+    agent = None if registered or options else find_agent(setup.role, player)
+    if agent is not None and agent.readout != SELF_PLAY:
         return TrainedPolicy(agent, setup, seed)
     if setup.role == "estimator":
         return EstimatorPolicy(resolve_estimator(player, setup.settings, options), setup, seed)

@@ -12,12 +12,15 @@ from tqm_gym.base.limits import MAX_K, one_of, whole
 from tqm_gym.base.randomness import Stream
 from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
 from tqm_gym.estimators.parts.readout import ReadoutBatch, readout_algorithm
+from tqm_gym.estimators.selfplay import SHAPES
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.checks import integers
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.policies.features import FEATURES, action_features
 from tqm_gym.policies.history import WITH_HISTORY, history_features
-from tqm_gym.policies.network import Array, ArrayNetwork, check_weights
+from tqm_gym.policies.network import Array, ArrayNetwork, check_arrays, check_weights
+
+SELF_PLAY = "selfplay"  # The readout of an agent that is the weights of `estimators/selfplay.py`.
 
 
 class Actor(Protocol):
@@ -77,15 +80,20 @@ class Agent:
         header, weights = load_arrays(path, "agent")
         with checking(path):
             role = one_of("role", header.get("role"), FEATURES)
-            check_weights(
-                weights, [FEATURES[role], *([WITH_HISTORY] if role == "adversary" else [])]
-            )
+            readouts = ["isotonic", "bounds", *([SELF_PLAY] if role == "estimator" else [])]
+            readout = one_of("readout", header.get("readout"), readouts)
+            if readout == SELF_PLAY:
+                check_arrays(weights, SHAPES)
+            else:
+                check_weights(
+                    weights, [FEATURES[role], *([WITH_HISTORY] if role == "adversary" else [])]
+                )
             return cls(
                 role,
                 weights,
                 entry(header, "greedy", bool),
                 whole("k", header.get("k"), 1, MAX_K),
-                one_of("readout", header.get("readout"), ("isotonic", "bounds")),
+                readout,
                 header["version"] > 1 and entry(header, "unmasks", bool),
             )
 

@@ -7,11 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from tqm_gym.base.errors import InputError
+from tqm_gym.estimators.selfplay import from_weights
 from tqm_gym.game.registry import Factory
-from tqm_gym.policies.agent import Actor, Agent, as_adversary, as_estimator
+from tqm_gym.policies.agent import SELF_PLAY, Actor, Agent, as_adversary, as_estimator
 from tqm_gym.policies.predictor import Predictor
 
 WEIGHTS, CARD, RECIPE = "weights.npz", "card.json", "recipe.toml"
+ADVERSARY = "adversary.npz"  # Beside the weights of a run of self-play.
 
 
 def shipped_folders() -> dict[str, Path]:
@@ -53,4 +55,6 @@ def find_trained(role: str, player: Any) -> Factory | None:
     if hasattr(player, "predict"):
         return seat(role, Predictor(player))
     agent = find_agent(role, player)
+    if agent is not None and agent.readout == SELF_PLAY:
+        return partial(from_weights, agent.weights)
     return None if agent is None else seat(role, agent)

@@ -1,0 +1,1 @@
+"""Self-play: an estimator that learns against a population of adversaries, which learn too."""

@@ -1,0 +1,78 @@
+"""The loss of a game small enough to write out: its error against the exact best response.
+
+No population is needed then. Every history of queries and answers is a node, and the adversary's
+dynamic program runs backwards over the nodes and the samples that it has played.
+"""
+
+import math
+from collections.abc import Mapping
+from functools import cache
+from itertools import combinations_with_replacement
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from tqm_gym.game.estimator import Algorithm
+from tqm_gym.learning.selfplay.games import read_inputs
+from tqm_gym.learning.selfplay.loss import kernels, planned
+
+MAX_CELLS = 2**16  # Of final histories * multisets of samples * n.
+MAX_HORIZON = 8
+
+
+def fits(n: int, horizon: int) -> bool:
+    return (
+        horizon <= MAX_HORIZON and (2 * n) ** horizon * math.comb(horizon + n, n) * n <= MAX_CELLS
+    )
+
+
+@cache
+def _multisets(n: int, t: int) -> dict[tuple[int, ...], int]:
+    return {one: i for i, one in enumerate(combinations_with_replacement(range(n + 1), t))}
+
+
+@cache
+def _successors(n: int, t: int) -> Tensor:
+    """Return the multiset that each of `t` samples becomes with each further sample."""
+    after = _multisets(n, t + 1)
+    return torch.tensor(
+        [[after[tuple(sorted((*one, x)))] for x in range(n + 1)] for one in _multisets(n, t)]
+    )
+
+
+def worst_error(
+    weights: Mapping[str, Tensor], algorithm: Algorithm, horizon: int, sharpness: float
+) -> Tensor:
+    """Return a soft maximum of the expected error in rounds, before the monotone projection.
+
+    `algorithm` has the same weights. It supplies each node's inputs, which count as constants.
+    """
+    n, batch = algorithm.n, algorithm.start(1)
+    cells, credits, chances = algorithm.state.account.cells(0), torch.zeros(1, n), []
+    for _ in range(horizon):
+        plan = planned(weights, torch.from_numpy(read_inputs(batch)), cells, horizon)
+        chances.append(plan.chances)
+        surprises = torch.arange(2) - plan.guide[:, :, None]  # (nodes, query, answer)
+        spread = kernels(plan)[:, :, None] * surprises[..., None]
+        credits = ((credits + plan.guide)[:, None, None] + spread).flatten(0, 2)
+        parents, queries, answers = np.indices(surprises.shape).reshape(3, -1)
+        batch = batch.branch(parents)
+        batch.exchange.queries[:, 0], batch.exchange.answers[:, 0] = queries, answers
+        batch.exchange.asked[:] = 1
+        batch.update()
+
+    correction = planned(weights, torch.from_numpy(read_inputs(batch)), cells, horizon).correction
+    least, most = (torch.tensor(side).float() for side in batch.state.account.certain.sums())
+    totals = credits + correction
+    # The clip passes the gradient on, or a total that had strayed past it could never come back.
+    totals = totals + (totals.clamp(least, most) - totals).detach()
+    counted = (torch.arange(n + 1) <= torch.arange(n)[:, None]).long()  # (threshold, sample)
+    truths = counted.T[torch.tensor([*_multisets(n, horizon)])].sum(1)
+    values = (sharpness * (totals[:, None] - truths).abs()).logsumexp(2) / sharpness
+    for t in reversed(range(horizon)):
+        ahead = values.view(-1, n, 2, values.shape[1])[..., _successors(n, t)]
+        by_query = torch.where(counted.bool()[:, None], ahead[:, :, 1], ahead[:, :, 0])
+        expected = (chances[t][:, :, None, None] * by_query).sum(1)
+        values = (sharpness * expected).logsumexp(2) / sharpness
+    return values[0, 0]
