@@ -131,7 +131,7 @@ def test_the_tree_gives_the_exact_worst_case():
 
 
 def test_self_play_nears_the_value_of_a_tiny_game_and_resumes(report, tmp_path):
-    recipe = replace(TINY, hyperparameters={"learning_rate": 0.005, "updates": 70})
+    recipe = replace(TINY, hyperparameters={"learning_rate": 0.005, "updates": 40})
     tqm_gym.train(recipe, run := tmp_path / "run", progress=False)
     plain = best_response(partial(from_weights, random_weights(scale=0)), 2, 2)
     assert game_value(2, 2) <= best_response(run, 2, 2) < 1.1 * game_value(2, 2) < 0.8 * plain

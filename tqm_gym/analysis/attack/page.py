@@ -49,10 +49,10 @@ def _mark_worst(axes: Axes, traced: Trace, game: int) -> None:
 
 
 def _samples(traced: Trace, game: int) -> Axes:
-    title, shading = "Samples, on the estimator's query chances", PowerNorm(0.5, vmin=0)
-    axes = _heatmap(
-        title, traced, traced.chances[game], "chance of being asked", cmap="Blues", norm=shading
-    )
+    title, chances = "Samples, on the estimator's query chances", traced.chances[game]
+    darkest = min(max(chances.max(), 6 * chances.mean(), 1e-9), 1)  # An even spread stays pale.
+    shading = PowerNorm(0.5, vmin=0, vmax=darkest)
+    axes = _heatmap(title, traced, chances, "chance of being asked", cmap="Blues", norm=shading)
     rounds = np.arange(0, traced.rounds[-1], -(-traced.rounds[-1] // MOST_DOTS))
     # A sample is at most its own threshold and above the one before, so it is drawn between them.
     axes.plot(

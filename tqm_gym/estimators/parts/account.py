@@ -107,7 +107,7 @@ class Account(NamedTuple):
     @kernel
     def span(self, t: int) -> int:
         """The number of rounds to plan for, which never falls."""
-        return max(self.horizon, t + 1) if self.horizon else 2 * (t + 1)
+        return max(self.horizon, t) if self.horizon else 2 * (t + 1)
 
     @kernel
     def cells(self, t: int) -> float:

@@ -189,4 +189,8 @@ class League:
     def error_under_attack(self, episodes: int, seed: int) -> Interval:
         """Freeze the estimator, let the learner catch up, and return the worst of the attacks."""
         self.train_adversary(CATCH_UP)
-        return max(self.errors(self.estimator(*self.main), episodes, seed).values())
+        estimator, horizon = self.estimator(*self.main), self.main[1]
+        if tree.fits(*self.main):
+            exact = tree.worst_error(self.weights, estimator, horizon, 1e5).item() / horizon
+            return Interval(exact, exact, exact)
+        return max(self.errors(estimator, episodes, seed).values())
