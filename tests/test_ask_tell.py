@@ -109,3 +109,18 @@ def test_a_damaged_file_is_refused_or_loads_unchanged(tmp_path):
         path.write_bytes(whole[:at] + bytes([whole[at] ^ 1]) + whole[at + 1 :])
         with contextlib.suppress(tqm_gym.InputError):
             assert tqm_gym.load_estimator(path).estimate().tolist() == [0, 0.5, 0.5, 1]
+
+
+def test_saving_over_someone_elses_answers_is_refused(tmp_path):
+    path = tmp_path / "state.npz"
+    tqm_gym.make_estimator("full", 4).save(path)
+    first, second = (tqm_gym.load_estimator(path) for _ in range(2))
+    for sample in 1, 3:
+        tell_all(first, [sample])
+        first.save(path)
+    with pytest.raises(tqm_gym.OrderError, match="saved by someone else"):
+        second.save(tmp_path / "." / "state.npz")
+    assert tqm_gym.load_estimator(path).rounds == 2
+    second.save(tmp_path / "other.npz")
+    second.save(path, overwrite=True)
+    assert tqm_gym.load_estimator(path).rounds == 0

@@ -5,6 +5,7 @@ import itertools
 import math
 from collections import deque
 
+import damage
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -272,6 +273,12 @@ def test_rare_refreshes_survive_saving_between_two_of_them(tmp_path):
     tell_all(estimator, samples[:41])
     assert estimator._batch.state.ledger.rounds.item() == 9
     estimator.save(tmp_path / "saved.npz")
+    for part in "steps", "rounds":
+        keys = (f"state.ledger.{part}",)
+        changed = damage.fields(tmp_path / "saved.npz")[keys] * -5
+        damage.rewrite(tmp_path / "saved.npz", tmp_path / "changed.npz", keys, changed)
+        with pytest.raises(tqm_gym.InputError, match="damaged"):
+            tqm_gym.load_estimator(tmp_path / "changed.npz")
     loaded = tqm_gym.load_estimator(tmp_path / "saved.npz")
     assert tell_all(loaded, samples[41:]) == tell_all(estimator, samples[41:])
     assert abs(loaded.estimate() - (samples[:, None] <= np.arange(12)).mean(axis=0)).max() < 0.06

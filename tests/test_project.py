@@ -16,7 +16,7 @@ from support import ROOT, run_python
 
 import tqm_gym
 
-LAYERS = "base game data estimators adversaries envs policies learning analysis cli".split()  # noqa: SIM905
+LAYERS = "base game data estimators adversaries envs policies learning survey analysis cli".split()  # noqa: SIM905
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 BLOCK = re.compile(
     r"^```(python|console)(?: title=\"(.+?)\")?\n(.*?)^```", re.MULTILINE | re.DOTALL

@@ -24,6 +24,7 @@ from tqm_gym.learning.recipe import Recipe
 from tqm_gym.moved import keep_old_paths
 from tqm_gym.policies import make_policy
 from tqm_gym.policies.wrappers import ActionFeatures
+from tqm_gym.survey.survey import Survey
 
 # These import torch, so they load on first use, and `import *` leaves them out.
 if TYPE_CHECKING:
@@ -56,6 +57,7 @@ __all__ = [
     "PadInfo",
     "Recipe",
     "Result",
+    "Survey",
     "attack",
     "beam_search",
     "decode_theta",

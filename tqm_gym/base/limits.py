@@ -11,6 +11,8 @@ MAX_HORIZON = 10**9
 MAX_BATCH = 2**20
 MAX_CELLS = 2**26  # games in a batch, times the larger of n and k
 MAX_IN_FLIGHT = 2**28  # numbers kept about the rounds whose answers are late, in a batch
+MAX_COUNT = 2**53  # rounds or answers in all: sums are floats, which count no further
+MAX_SURVEY_SIZE = 2**12  # a survey's thresholds, and those on a ticket
 MAX_FILE_BYTES = 2**28
 MAX_ARCHIVE_BYTES = 2**32  # a saved estimator or agent, once unpacked
 

@@ -1,10 +1,12 @@
 """Stored files: written whole or not at all, stamped with a version, and never pickled."""
 
+import hashlib
 import io
 import json
 import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -38,6 +40,29 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
     finally:
         if partial.exists():
             partial.unlink()
+
+
+def digest(path: PathLike) -> bytes | None:
+    """Return what tells this file's content from any other, or `None` if it cannot be read."""
+    try:
+        with Path(path).open("rb") as file:
+            return hashlib.file_digest(file, "sha256").digest()
+    except OSError:
+        return None
+
+
+@contextmanager
+def one_writer(path: Path) -> Iterator[None]:
+    """Take turns with other processes to look at an existing file and replace it."""
+    from filelock import FileLock  # Slow to import, and no env needs it.
+
+    with ExitStack() as held:
+        try:
+            if path.is_file():
+                held.enter_context(FileLock(path.with_name(f".{path.name}.lock")))
+        except OSError as error:
+            raise InputError(f"cannot write {path}: {error.strerror}") from error
+        yield
 
 
 def make_folder(path: PathLike) -> Path:

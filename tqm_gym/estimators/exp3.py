@@ -14,7 +14,7 @@ import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation, kernel
 from tqm_gym.base.errors import InputError
-from tqm_gym.base.integrity import ROUNDING, within
+from tqm_gym.base.integrity import ROUNDING, require, within
 from tqm_gym.base.limits import fraction
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.bounds import Bounds
@@ -128,6 +128,12 @@ class Exp3(NamedTuple):
         within("a sum of the bounds", np.array(self.bounds.sums()), -ROUNDING * most, most)
         within("the grid index", self.drawn, 0, self.grid_size - 1)
         check_pending(pending, [self.grid_point(self.drawn[0])])
+
+    def check_slip(self, slip: Slip, queries: list[int]) -> None:
+        n, (before, after, last) = len(self.bounds.lower_steps) - 1, slip
+        require(len(queries) == 1, "a round must have 1 query")
+        in_order = -1 <= before <= queries[0] <= after <= n and queries[0] <= last < n
+        require(in_order, "its grid is out of order")
 
 
 def exp3(

@@ -182,8 +182,8 @@ class Exp3Plus(NamedTuple):
     def check(self, t: int, pending: Ints | None) -> None:
         self.check_at(self.depth(t), t, pending)
 
-    def check_at(self, depth: int, t: int, pending: Ints | None) -> None:
-        self.guide.check(t * self.k)
+    def check_at(self, depth: int, t: int, pending: Ints | None, outside: int = 0) -> None:
+        self.guide.check(t * self.k + outside)
         self.certain.check(t)
         check_cdf("the query distribution", self.cumulative)
         require(self.cumulative[-1] >= 1 - ROUNDING, "the query distribution does not reach 1")

@@ -1,5 +1,6 @@
 """An estimator for use outside a simulation: ask it for queries, tell it the answers."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,16 +9,14 @@ from numpy.typing import ArrayLike, NDArray
 from tqm_gym.base.compiled import Floats, Ints, named_arrays, row
 from tqm_gym.base.errors import InputError, OrderError
 from tqm_gym.base.integrity import ROUNDING, Arrays, alike, checking, entry, require, within
-from tqm_gym.base.limits import one_of, whole
+from tqm_gym.base.limits import MAX_COUNT, one_of, whole
 from tqm_gym.base.randomness import ESTIMATOR, Purpose, draw_keys, key_source
-from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
+from tqm_gym.base.storage import PathLike, digest, load_arrays, one_writer, save_arrays
 from tqm_gym.game.checks import has_fractions, monotone, reals
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.registry import ESTIMATORS, resolve_estimator
 from tqm_gym.game.scoring import quantile
 from tqm_gym.game.settings import Settings
-
-MAX_ROUNDS = 2**53  # Sums are floats, which count no further.
 
 
 class Estimator:
@@ -38,6 +37,7 @@ class Estimator:
         self._batch.reset(draw_keys(key_source(seed, Purpose.ASK_TELL))[:, ESTIMATOR])
         self._waiting = False
         self._covered = True  # Whether every answer so far met the guarantee's conditions.
+        self._files: dict[Path, bytes | None] = {}  # As it last read or wrote them.
 
     @property
     def rounds(self) -> int:
@@ -97,8 +97,12 @@ class Estimator:
         lower, upper = self._batch.band(delta)
         return lower[0], upper[0]
 
-    def save(self, path: PathLike) -> None:
-        """Store the whole state, an unanswered query included, for `load_estimator`."""
+    def save(self, path: PathLike, overwrite: bool = False) -> None:
+        """Store the whole state, an unanswered query included, for `load_estimator`.
+
+        If the file has changed since this estimator loaded or saved it, that is an `OrderError`,
+        unless `overwrite` is set.
+        """
         name = self.algorithm.name
         if self._batch.steered or name not in ESTIMATORS:
             raise InputError(f'only built-in estimators can be saved, and "{name}" is not one')
@@ -109,7 +113,19 @@ class Estimator:
             "waiting": self._waiting,
             "covered": self._covered,
         }
-        save_arrays(path, "estimator", header, self._arrays())
+        file = Path(path).resolve()
+        with one_writer(file):
+            if (
+                not overwrite
+                and file in self._files
+                and digest(file) not in (None, self._files[file])
+            ):
+                raise OrderError(
+                    f"{path} was saved by someone else since this estimator read it, and saving "
+                    "would lose their answers: share a Survey instead, or pass overwrite=True"
+                )
+            save_arrays(path, "estimator", header, self._arrays())
+            self._files[Path(path).resolve()] = digest(path)
 
     def _arrays(self) -> dict[str, NDArray[Any]]:
         parts = "state", "stream", "exchange"
@@ -121,7 +137,7 @@ class Estimator:
         alike(stored, arrays)
         for key, array in arrays.items():
             array[:] = stored[key]
-        batch.t = whole("rounds", header.get("rounds"), 0, MAX_ROUNDS)
+        batch.t = whole("rounds", header.get("rounds"), 0, MAX_COUNT)
         self._waiting = entry(header, "waiting", bool)
         self._covered = "covered" not in header or entry(header, "covered", bool)
         within("the count of queries", batch.exchange.asked, 0, self.k)
@@ -147,6 +163,7 @@ def make_estimator(
 
 def load_estimator(path: PathLike) -> Estimator:
     """Restore an estimator from `Estimator.save`. It goes on exactly as the original would."""
+    seen = digest(path)  # First, so that a save in between is noticed.
     header, stored = load_arrays(path, "estimator")
     with checking(path):
         # A file may only name a registered estimator: "module:Class" would let it run code.
@@ -159,4 +176,5 @@ def load_estimator(path: PathLike) -> Estimator:
         estimator = Estimator(resolve_estimator(name, settings, options), None)
         require(not estimator._batch.steered, f'"{name}" is not an estimator that can be saved')
         estimator._restore(header, stored)
+    estimator._files[Path(path).resolve()] = seen
     return estimator

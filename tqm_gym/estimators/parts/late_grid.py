@@ -85,9 +85,17 @@ class LateGrid(NamedTuple):
         # The first answers teach the most, so refreshes start at every doubling of the rounds.
         if ledger.rounds[0] >= self.refresh or 2 * ledger.rounds[0] > t:
             ledger.post(guide, core)
-            core.guide.fit.refit()
-            core.guide.mix(core.k * (t + 1))
-            core.reweigh(self.caution.step(self.depth(t + 1)), self.caution.hedge_share(t + 1))
+            self.rethink(t + 1)
+
+    @kernel
+    def rethink(self, answered: int) -> None:
+        """Work out the guide and the weights afresh. The ledger must be empty."""
+        core, caution, heard = self.core, self.caution, 0.0
+        for count in core.guide.fit.counts:
+            heard += count
+        core.guide.fit.refit()
+        core.guide.mix(int(heard))
+        core.reweigh(caution.step(self.depth(answered)), caution.hedge_share(answered))
 
     @kernel
     def estimate(self, t: int, out: Floats) -> None:

@@ -1,0 +1,179 @@
+"""A survey in a shop's conditions: killed workers, a long history, and late or missing answers.
+
+The files go in the system's temporary folder. A commit waits for the disk, which sets the speed.
+"""
+
+import multiprocessing
+import random
+import signal
+import sqlite3
+import time
+from collections import Counter
+from contextlib import closing
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import numpy as np
+from common import IMAGES, SEED, median_seconds, print_table, run_parts
+
+from tqm_gym import Survey
+from tqm_gym.envs.plots import new_plot, save_plot
+from tqm_gym.game.scoring import mean_interval
+
+PRICES = np.arange(5, 101, 5)
+WORKERS = 4
+
+
+def visitors(count: int, seed: int = SEED) -> np.ndarray:
+    """Return the value behind each ticket id, so that any worker gives the same answer."""
+    return np.random.default_rng(seed).lognormal(3.6, 0.5, count + 1)
+
+
+def shares(values: np.ndarray) -> np.ndarray:
+    return (values[:, None] <= PRICES).mean(axis=0)
+
+
+def covers(survey: Survey, values: np.ndarray) -> tuple[bool, float]:
+    """Say whether the band holds the true curve, and give its mean width."""
+    (lower, upper), truth = survey.band(0.05), shares(values)
+    return bool(((lower <= truth + 1e-9) & (truth <= upper + 1e-9)).all()), (upper - lower).mean()
+
+
+def work(survey: Survey, values: np.ndarray, tickets: int, receipts: Path) -> None:
+    """Answer what is open, which a live worker may be doing too, and then serve new visitors."""
+    with receipts.open("ab", buffering=0) as file:
+        waiting, last = survey.pending(), 0
+        while waiting or last < tickets:
+            ticket = waiting.pop() if waiting else survey.ask()
+            answers = values[ticket.id] <= ticket.thresholds
+            survey.tell(ticket.id, answers)
+            file.write(b"%d %d\n" % (ticket.id, answers[0]))
+            last = max(last, ticket.id)
+
+
+def share_and_kill(folder: Path, tickets: int, seconds_a_kill: float) -> dict[str, object]:
+    survey = Survey.create(folder / "shop.db", PRICES, seed=SEED)
+    values, rng = visitors(2 * tickets), np.random.default_rng(SEED)
+    receipts, kills = folder / "receipts", 0
+    work(survey, values, 1, receipts)  # Compiles once, for all the workers.
+
+    def start() -> multiprocessing.Process:
+        fork = multiprocessing.get_context("fork")
+        worker = fork.Process(target=work, args=(survey, values, tickets, receipts), daemon=True)
+        worker.start()
+        return worker
+
+    workers = [start() for _ in range(WORKERS)]
+    while all(worker.is_alive() for worker in workers):
+        time.sleep(rng.exponential(seconds_a_kill))
+        victim = rng.integers(WORKERS)
+        workers[victim].kill()
+        workers[victim].join()
+        if workers[victim].exitcode == -signal.SIGKILL:
+            workers[victim], kills = start(), kills + 1
+    for worker in workers:
+        worker.join()
+
+    with closing(sqlite3.connect(survey.path)) as file:
+        told = file.execute("SELECT ticket, answers FROM log WHERE event = 'tell'").fetchall()
+        issued, counted = file.execute("SELECT issued, answered FROM state").fetchone()
+    acknowledged = Counter(receipts.read_text().splitlines())
+    survey.export(folder / "log.csv")
+    replayed = Survey.replay(folder / "log.csv", folder / "replayed.db")
+    return {
+        "tickets": issued,
+        "kills": kills,
+        "failed workers": sum(worker.exitcode != 0 for worker in workers),
+        "acknowledged twice": sum(count > 1 for count in acknowledged.values()),
+        "lost": len(acknowledged.keys() - {f"{ticket} {answer}" for ticket, answer in told}),
+        "counted twice": counted - len({ticket for ticket, _ in told}),
+        "replay agrees": bool((replayed.estimate() == survey.estimate()).all()),
+        "band covers": covers(survey, values[1 : issued + 1])[0],
+    }
+
+
+def kills() -> None:
+    with TemporaryDirectory() as folder:
+        outcome = share_and_kill(Path(folder), 100_000, 0.5)
+    print_table(list(outcome), [list(outcome.values())])
+
+
+def fill(survey: Survey, values: np.ndarray, at_once: int = 1, silent: bool = False) -> None:
+    """Ask `at_once` tickets at a time and answer them shuffled; if `silent`, only the sales.
+
+    This writes what `ask` and `tell` write, but skips their checks and commits once.
+    """
+    book, shuffle = survey._book, random.Random(SEED).shuffle
+    with book.transaction(write=True):
+        while count := min(at_once, len(values) - 1 - book.issued):
+            tickets = [book.ask(time.time()) for _ in range(count)]
+            shuffle(tickets)
+            for ticket, asked in tickets:
+                answers = (values[ticket] <= PRICES[asked.queries]).tolist()
+                if not (silent and all(answers)):
+                    book.settle(time.time(), "tell", ticket, asked, answers)
+
+
+def cost() -> None:
+    tickets, values = 100, visitors(10**6)
+
+    def serve(survey: Survey) -> None:
+        for value in values[:tickets]:
+            ticket = survey.ask()
+            survey.tell(ticket.id, value <= ticket.thresholds)
+
+    def commit() -> None:
+        for _ in range(2 * tickets):
+            bare.execute("INSERT INTO rows VALUES (1)")
+
+    with TemporaryDirectory() as folder:
+        young, old = (Survey.create(Path(folder, name), PRICES, seed=SEED) for name in "ab")
+        fill(young, values[:1001])
+        fill(old, values)
+        old.close()  # Empties its write-ahead log, which one commit of this size has stretched.
+        size = old.path.stat().st_size / 10**6
+        with closing(sqlite3.connect(Path(folder, "bare"), isolation_level=None)) as bare:
+            bare.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+            bare.execute("CREATE TABLE rows (value)")
+            times = median_seconds(commit, lambda: serve(young), lambda: serve(old))
+    names = "two bare SQLite commits", "a ticket after 1,000", "a ticket after 1,000,000"
+    print_table(
+        ["", "a second", "time, against the bare commits"],
+        ([n, round(tickets / t), f"{t / times[0]:.2f}"] for n, t in zip(names, times, strict=True)),
+    )
+    print(f"The file holds {size:.0f} bytes a ticket.\n")
+
+
+def coverage() -> None:
+    surveys, tickets, rows = 60, 600, []
+    for name, silent in ("shuffled", False), ("no non-sale is reported", True):
+        outcomes = []
+        for seed in range(SEED, SEED + surveys):
+            with TemporaryDirectory() as folder:
+                values = visitors(tickets, seed)
+                survey = Survey.create(Path(folder, "shop.db"), PRICES, seed=seed, delay=100)
+                fill(survey, values, at_once=200, silent=silent)
+                error = abs(survey.estimate() - shares(values[1:])).max()
+                outcomes.append([*covers(survey, values[1:]), error])
+        covered, widths, errors = np.transpose(outcomes)
+        means = mean_interval(widths), mean_interval(errors)
+        rows.append([name, f"{covered.sum():.0f} of {surveys}", *means])
+    print_table(["answers", "band covers", "mean width", "KS error"], rows)
+
+
+def plot() -> None:
+    values = visitors(20_000)
+    with TemporaryDirectory() as folder:
+        survey = Survey.create(Path(folder, "shop.db"), PRICES, seed=SEED, delay=25)
+        fill(survey, values, at_once=50)
+        estimate, (lower, upper) = survey.estimate(), survey.band(0.05)
+    axes = new_plot("Demand after 20,000 visitors, 50 at a time")
+    axes.fill_between(PRICES, 1 - upper, 1 - lower, alpha=0.2, lw=0, label="95% band")
+    axes.plot(PRICES, 1 - estimate, "o-", ms=4, label="estimate")
+    axes.plot(PRICES, 1 - shares(values[1:]), "k--", lw=1, label="truth")
+    axes.set(xlabel="price", ylabel="share who would buy", ylim=(0, 1.02))
+    save_plot(axes, IMAGES / "demand.png")
+
+
+if __name__ == "__main__":
+    run_parts(__doc__, kills, cost, coverage, plot)

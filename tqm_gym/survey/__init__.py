@@ -1,0 +1,1 @@
+"""Estimating from live visitors: tickets that are answered in any order, kept in one file."""
