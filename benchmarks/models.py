@@ -1,4 +1,4 @@
-"""Run the two scripts of docs/models.md under several seeds, and with SB3's stock network.
+"""Run the first two scripts of docs/models.md under several seeds, and with SB3's stock network.
 
 Name a script, as in `python benchmarks/models.py estimator.py`, to run only that one.
 """
@@ -18,11 +18,15 @@ VARIANTS = {
     "MlpPolicy": ("tqm_gym.SharedPolicy", '"MlpPolicy"'),
 }
 
+
+def scripts() -> dict[str, str]:
+    return dict(re.findall(r'```py title="(.+?)"\n(.*?)```', PAGE.read_text(), re.DOTALL))
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    for name, script in re.findall(r'```py title="(.+?)"\n(.*?)```', PAGE.read_text(), re.DOTALL):
-        if sys.argv[1:] and name not in sys.argv[1:]:
-            continue
+    for name in sys.argv[1:] or ["adversary.py", "estimator.py"]:
+        script = scripts()[name]
         for variant, (old, new) in VARIANTS.items():
             print(f"{name}, {variant}: the model's error, then the baseline's")
             start = time.process_time()

@@ -35,7 +35,10 @@ class Relay(AdversaryBatch):
 
 
 class DuelEnv(Face, ParallelEnv):
-    """Agents `"estimator"` and `"adversary"`, each with the spaces and rewards of its own env."""
+    """Agents `"estimator"` and `"adversary"`, each with the spaces and rewards of its own env.
+
+    They move at once, so with `readout="weighted"` the adversary sees the last round's chances.
+    """
 
     metadata = {**METADATA, "name": "tqm_v0", "is_parallelizable": True}  # noqa: RUF012
 

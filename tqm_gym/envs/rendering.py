@@ -10,10 +10,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from tqm_gym.base.compiled import Floats, Ints
-from tqm_gym.envs.roles import Role
+from tqm_gym.envs.roles import BAND_DELTA, Role
 
 TRUTH, ESTIMATE, QUERY, SAMPLE = "#222222", "#0072b2", "#009e73", "#d55e00"
-BAND_DELTA = 0.05
 TEXT_COLUMNS = 64
 BARS = " ▁▂▃▄▅▆▇█"
 

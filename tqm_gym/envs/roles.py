@@ -14,16 +14,18 @@ from tqm_gym.base.errors import InputError, OrderError
 from tqm_gym.base.limits import MAX_HORIZON, MAX_K, check_batch, one_of, whole
 from tqm_gym.base.randomness import ADVERSARY
 from tqm_gym.envs.turns import TURNS
-from tqm_gym.estimators.parts.readout import ReadoutBatch, readout_algorithm
+from tqm_gym.estimators.parts.readout import READOUTS, ReadoutBatch, readout_algorithm
+from tqm_gym.estimators.parts.weighted import WEIGHTED, WeightedBatch, weighted_algorithm
 from tqm_gym.game.adversary import Moves
 from tqm_gym.game.checks import check_budget, integers, reals
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.match import Match, MoveLoops
 from tqm_gym.game.registry import Options, resolve_adversary, resolve_estimator
 from tqm_gym.game.settings import DEFAULT_HORIZON, DEFAULT_N, Settings
-from tqm_gym.game.views import CHANNELS, blank_view
+from tqm_gym.game.views import CHANNELS, NOT_ASKED, EstimatorSees, blank_view
 
 ROUNDS_AHEAD = 256
+BAND_DELTA = 0.05
 Shape = tuple[int, ...]  # The batch axis of an action: `()` in a single env.
 
 
@@ -37,13 +39,25 @@ class Setup:
     samples: str = "point"
     estimator: Algorithm | None = None
 
+    @property
+    def takes_chances(self) -> bool:
+        return self.role == "estimator" and self.readout == WEIGHTED
+
     def observation_space(self) -> spaces.Space[Any]:
+        if self.takes_chances:
+            # Its actions look like those of `samples="cdf"`. Tight bounds let a network, which is
+            # given only the spaces, tell the two seats apart.
+            low = np.zeros((len(EstimatorSees), self.settings.n), np.float32)
+            low[EstimatorSees.LAST_ANSWER] = NOT_ASKED
+            return spaces.Box(low.ravel(), 1, dtype=np.float32)
         return spaces.Box(-1, 1, (len(CHANNELS[self.role]) * self.settings.n,), np.float32)
 
     def action_space(self) -> spaces.Space[Any]:
         n, k = self.settings.n, self.settings.k or 1
         if self.role == "adversary":
             return spaces.Box(-1, 1, (n,)) if self.samples == "cdf" else spaces.Discrete(n + 1)
+        if self.takes_chances:
+            return spaces.Box(-1, 1, (n,))
         query = spaces.Discrete(n) if k == 1 else spaces.MultiDiscrete([n] * k)
         if self.readout != "agent":
             return query
@@ -201,7 +215,11 @@ class EstimatorRole(Role):
         k, horizon = whole("k", k, 1, MAX_K), whole("horizon", horizon, 1, MAX_HORIZON)
         settings = Settings(n, k, horizon, noise, noise_pattern, delay)
         check_batch("num_envs", games, max(settings.n, k))
-        algorithm = readout_algorithm(settings.n, k, readout, partial(ReadoutBatch, horizon))
+        if one_of("readout", readout, (*READOUTS, WEIGHTED)) == WEIGHTED:
+            batch = partial(WeightedBatch, horizon)
+            algorithm = weighted_algorithm(settings.n, k, horizon, settings.delay, batch)
+        else:
+            algorithm = readout_algorithm(settings.n, k, readout, partial(ReadoutBatch, horizon))
         algorithm = algorithm.under_noise(settings.noise).under_delay(settings.delay, horizon)
         super().__init__(Setup("estimator", settings, readout), algorithm, games, reward)
         assert isinstance(self.match.estimator, ReadoutBatch)
@@ -209,7 +227,7 @@ class EstimatorRole(Role):
         self.adversary = resolve_adversary(adversary, settings, adversary_kwargs).start(games)
         self._ahead: list[Moves] = []  # The adversary's coming moves, the next one last.
         self._submits = readout == "agent"
-        self._plain_actions = settings.n if k == 1 and not self._submits else 0
+        self._plain_actions = settings.n if k == 1 and readout in ("isotonic", "bounds") else 0
 
     def reset(self, keys: Keys) -> Observation:
         self.adversary.reset(keys[:, ADVERSARY])
@@ -223,6 +241,8 @@ class EstimatorRole(Role):
         self.require_running()
         if not batch and is_index(action, self._plain_actions):
             self.readout.state.chosen[0, 0] = action
+        elif isinstance(self.readout, WeightedBatch):
+            self.readout.submit(action, batch)
         else:
             self._take(action, batch)
         if self._submits:  # The submitted estimate is of the rounds before this one.
@@ -232,6 +252,12 @@ class EstimatorRole(Role):
                 self.match.play(self._next_move())
             return self.observe()
         return self._take_turn(self._next_move())
+
+    def outcome(self) -> dict[str, Any]:
+        outcome = super().outcome()
+        if self.setup.takes_chances:
+            outcome["band"] = np.stack(self.readout.band(BAND_DELTA), axis=1)
+        return outcome
 
     def _next_move(self) -> Moves:
         if not self._ahead:

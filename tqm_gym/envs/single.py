@@ -52,7 +52,9 @@ class EstimatorEnv(SingleEnv):
     ## Actions
 
     `Discrete(n)`, or `MultiDiscrete([n] * k)` when `k > 1`. With `readout="agent"`,
-    `Dict(query, estimate)`, where the estimate covers the rounds answered so far.
+    `Dict(query, estimate)`, where the estimate covers the rounds answered so far. With
+    `readout="weighted"`, `Box(-1, 1, (n,))`: the env draws the queries, nine tenths in proportion
+    to `(1 + action)**4` and one tenth evenly.
 
     ## Observations
 
@@ -67,12 +69,13 @@ class EstimatorEnv(SingleEnv):
     ## Episode end
 
     Terminated after `horizon` steps, or one more with `readout="agent"`, which only submits the
-    estimate. The last `info` holds `ks_error`, `estimate` and `cdf`.
+    estimate. The last `info` holds `ks_error`, `estimate` and `cdf`, and with `readout="weighted"`
+    a 95% `band`.
 
     ## Arguments
 
     `n=32`, `k=1`, `horizon=256`, `adversary="mixed"`, `adversary_kwargs=None`,
-    `readout="isotonic"` (or `"bounds"`, `"agent"`), `reward="dense"`, `noise=0.0`,
+    `readout="isotonic"` (or `"bounds"`, `"agent"`, `"weighted"`), `reward="dense"`, `noise=0.0`,
     `noise_pattern="random"`, `delay=0` and `render_mode=None`.
     """
 

@@ -9,13 +9,14 @@ import numpy as np
 class PadInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
     """Give every `info` the keys of the last one, as Minari's `record_infos` needs.
 
-    `ks_error`, `estimate` and `cdf` are NaN until the episode ends, so nothing hidden shows early.
+    Their values are NaN until the episode ends, so nothing hidden shows early.
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
         gym.utils.RecordConstructorArgs.__init__(self)
         gym.Wrapper.__init__(self, env)
         self._thresholds = env.get_wrapper_attr("n")
+        self._has_band = env.get_wrapper_attr("setup").takes_chances
 
     def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
         observation, info = self.env.reset(**arguments)
@@ -27,4 +28,5 @@ class PadInfo(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs):
 
     def _pad(self, info: dict[str, Any]) -> dict[str, Any]:
         estimate, cdf = np.full((2, self._thresholds), np.nan)
-        return {"ks_error": np.nan, "estimate": estimate, "cdf": cdf} | info
+        band = {"band": np.full((2, self._thresholds), np.nan)} if self._has_band else {}
+        return {"ks_error": np.nan, "estimate": estimate, "cdf": cdf} | band | info

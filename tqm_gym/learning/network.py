@@ -13,19 +13,30 @@ from stable_baselines3.dqn.policies import DQNPolicy, QNetwork
 from torch import Tensor, nn
 
 from tqm_gym.base.errors import InputError
+from tqm_gym.envs.roles import Setup
+from tqm_gym.estimators.parts.weighted import WEIGHTED
+from tqm_gym.game.settings import Settings
 from tqm_gym.game.views import AdversarySees
 from tqm_gym.policies.features import FEATURES, action_features
 from tqm_gym.policies.network import Array, layer_sizes, score_actions
 
 WIDTH = 32
+LOG_STD = -1.0  # SB3's 0 would put a third of the first actions outside their box.
 NORMALISED = "the shared policy needs unscaled observations: give VecNormalize norm_obs=False"
 
 
 def role_and_heads(observation_space: Any, action_space: Any) -> tuple[str, int]:
     """Tell the seat from the spaces: only the adversary has more actions than thresholds."""
     n = observation_space.shape[0] // len(AdversarySees)
+    if isinstance(action_space, spaces.Box) and action_space.shape == (n,):
+        weighted = Setup("estimator", Settings(n), WEIGHTED)
+        if observation_space == weighted.observation_space():
+            return "estimator", 1
     if not isinstance(action_space, spaces.Discrete | spaces.MultiDiscrete):
-        raise InputError(f"the shared policy needs discrete actions, not {action_space}")
+        raise InputError(
+            f"the shared policy needs discrete actions, not {action_space}, or else "
+            'readout="weighted" with the env\'s own observations'
+        )
     choices = np.ravel(getattr(action_space, "nvec", getattr(action_space, "n", 0)))
     if len(observation_space.shape) != 1 or choices[0] not in (n, n + 1):
         raise InputError(
@@ -102,13 +113,20 @@ class _SharedWeights:
     ) -> None:
         self.width = width
         role, _ = role_and_heads(observation_space, action_space)
+        if isinstance(action_space, spaces.Box):
+            if kwargs.get("use_sde"):
+                raise InputError("the shared policy has no gSDE: leave use_sde=False")
+            kwargs.setdefault("log_std_init", LOG_STD)
         kwargs["features_extractor_class"] = ActionFeatures
         kwargs["features_extractor_kwargs"] = {"role": role}
         super().__init__(*(observation_space, action_space, *args), **kwargs)
 
 
 class SharedPolicy(_SharedWeights, ActorCriticPolicy):
-    """The default policy for PPO and A2C, in either env."""
+    """The default policy for PPO and A2C, in either env.
+
+    Its scores are logits, or with `readout="weighted"` the mean of a Gaussian.
+    """
 
     recurrent = False
 
@@ -118,6 +136,8 @@ class SharedPolicy(_SharedWeights, ActorCriticPolicy):
         self.scorer.initialise()
         self.mlp_extractor: Any = self.scorer
         self.action_net = nn.Identity()
+        if isinstance(self.action_space, spaces.Box):  # One deviation, shared like the rest.
+            self.log_std = nn.Parameter(torch.full((1,), float(self.log_std_init)))
         self.value_net = nn.Linear(self.scorer.latent_dim_vf, 1)
         options = {"lr": lr_schedule(1), **self.optimizer_kwargs}
         self.optimizer = self.optimizer_class(self.parameters(), **options)

@@ -8,8 +8,10 @@ from tqm_gym.envs.roles import Setup
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, resolve_adversary, resolve_estimator
 from tqm_gym.policies.agent import SELF_PLAY
 from tqm_gym.policies.policy import AdversaryPolicy, EstimatorPolicy, Policy, TrainedPolicy
+from tqm_gym.policies.weighted import find_weighted_predictor
 from tqm_gym.policies.zoo import find_agent, find_trained, shipped_names
 
+ESTIMATORS.loaders.append(find_weighted_predictor)  # Before any other object with `predict`.
 for _registry in ESTIMATORS, ADVERSARIES:
     _registry.loaders.append(partial(find_trained, _registry.role))
     _registry.catalogues.append(partial(shipped_names, _registry.role))
@@ -22,6 +24,11 @@ def make_policy(player: Any, env: Any, seed: int | None = None, **options: Any) 
     `env.setups[agent]` in place of the env.
     """
     setup = _setup_of(env)
+    if setup.takes_chances:
+        raise InputError(
+            'with readout="weighted" the env draws the queries, so a player that chooses its own '
+            "has no action: compare with it in play, or step with zeros to ask evenly"
+        )
     registry = ESTIMATORS if setup.role == "estimator" else ADVERSARIES
     registered = isinstance(player, str) and player in registry
     agent = None if registered or options else find_agent(setup.role, player)

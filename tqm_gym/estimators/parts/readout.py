@@ -36,6 +36,10 @@ class Readout(NamedTuple):
     submitted: Floats  # The agent's own estimate.
     kind: int
 
+    @classmethod
+    def empty(cls, n: int, k: int, kind: int) -> "Readout":
+        return cls(np.zeros(k, np.int64), MonotoneFit.empty(n), Bounds.empty(n), np.zeros(n), kind)
+
     @kernel
     def query(self, t: int, stream: Stream, queries: Ints) -> int:
         """Ask each chosen threshold once: a repeat learns nothing, so it must not count twice."""
@@ -128,6 +132,5 @@ class ReadoutBatch(EstimatorBatch):
 def readout_algorithm(
     n: int, k: int, readout: str, batch: Callable[[Algorithm, int], ReadoutBatch]
 ) -> Algorithm:
-    kind = READOUTS.index(one_of("readout", readout, READOUTS))
-    state = Readout(np.zeros(k, np.int64), MonotoneFit.empty(n), Bounds.empty(n), np.zeros(n), kind)
+    state = Readout.empty(n, k, READOUTS.index(one_of("readout", readout, READOUTS)))
     return Algorithm(state, n, k, Guarantee("it is a learned policy"), batch=batch, name="agent")
