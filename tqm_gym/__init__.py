@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from tqm_gym.adversaries.hard import decode_theta
 from tqm_gym.analysis.attack import attack
+from tqm_gym.analysis.exact import best_response, game_value, value_lower_bound
 from tqm_gym.analysis.exact.best_response import exp3_best_response
 from tqm_gym.analysis.exact.search import beam_search, exact_worst_case
 from tqm_gym.base.errors import InputError, OrderError
@@ -60,9 +61,11 @@ __all__ = [
     "Survey",
     "attack",
     "beam_search",
+    "best_response",
     "decode_theta",
     "exact_worst_case",
     "exp3_best_response",
+    "game_value",
     "hedge_bound",
     "load_csv",
     "load_estimator",
@@ -72,4 +75,5 @@ __all__ = [
     "parallel_env",
     "play",
     "train",
+    "value_lower_bound",
 ]
