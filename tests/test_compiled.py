@@ -13,7 +13,7 @@ import pytest
 from support import run_python
 
 import tqm_gym
-from tqm_gym.base.compiled import bind, fast_kernel, kernel
+from tqm_gym.base.compiled import bind, kernel
 from tqm_gym.base.fingerprint import fingerprint
 
 RULE = """
@@ -76,11 +76,9 @@ def cancel(large, small):
     return (large + small) - large
 
 
-def test_only_fast_code_is_reordered():
+def test_sums_are_not_reordered():
     exact = kernel(lambda large, small: (large + small) - large)
-    loose = fast_kernel(lambda large, small: (large + small) - large)
-    assert [bind(cancel, 1e20, 1.0, fast=fast)() for fast in (False, True)] == [0, 1]
-    assert bind(lambda a, b: (exact(a, b), loose(a, b)), 1e20, 1.0)() == (0, 1)
+    assert bind(cancel, 1e20, 1.0)() == bind(lambda a, b: exact(a, b), 1e20, 1.0)() == 0
 
 
 def test_a_kernel_takes_keywords_and_defaults():

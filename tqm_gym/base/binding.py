@@ -14,7 +14,7 @@ from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
 
 from tqm_gym.base.fingerprint import fingerprint, is_ours
-from tqm_gym.base.kernels import LoopCompiler, options
+from tqm_gym.base.kernels import OPTIONS, LoopCompiler
 
 # These files shape all machine code without being called by it. They are read on import, since
 # they may have changed by the time that anything is compiled.
@@ -32,28 +32,25 @@ class _Bound(functools.partial[Any]):
         return _bind, self.recipe
 
 
-def bind(
-    function: Callable[..., Any], *fixed: Any, then: tuple[Any, ...] = (), fast: bool = False
-) -> _Bound:
+def bind(function: Callable[..., Any], *fixed: Any, then: tuple[Any, ...] = ()) -> _Bound:
     """Compile `function(*fixed, *rest)` and fill in `fixed`. Calls release the GIL.
 
     `then` holds an example of each remaining argument. Calls skip numba's type dispatch, which
-    takes longer than a round, so they must pass exactly these types, in C order. `fast` lets the
-    function's own sums be reordered, as `fast_kernel` does for a kernel's.
+    takes longer than a round, so they must pass exactly these types, in C order.
     """
     with global_compiler_lock:
-        return _bind(function, fixed, tuple(map(numba.typeof, then)), fast)
+        return _bind(function, fixed, tuple(map(numba.typeof, then)))
 
 
-def _bind(function: Any, fixed: tuple[Any, ...], rest: tuple[Any, ...], fast: bool) -> _Bound:
+def _bind(function: Any, fixed: tuple[Any, ...], rest: tuple[Any, ...]) -> _Bound:
     if numba.config.DISABLE_JIT:
         bound = _Bound(_interpret, function, *fixed)
     else:
         with global_compiler_lock:
             signature = (*map(numba.typeof, fixed), *rest)
-            loop = _specialise(function, signature, fast)
+            loop = _specialise(function, signature)
         bound = _Bound(loop.overloads[signature].entry_point, *fixed)
-    bound.recipe = function, fixed, rest, fast
+    bound.recipe = function, fixed, rest
     return bound
 
 
@@ -76,16 +73,16 @@ def _collector_paused() -> Iterator[None]:
 
 @functools.cache
 @_collector_paused()
-def _specialise(function: FunctionType, signature: tuple[Any, ...], fast: bool) -> Any:
+def _specialise(function: FunctionType, signature: tuple[Any, ...]) -> Any:
     jit = functools.partial(
-        numba.njit, [signature], nogil=True, pipeline_class=LoopCompiler, **options(fast)
+        numba.njit, [signature], nogil=True, pipeline_class=LoopCompiler, **OPTIONS
     )
     classes = list(_classes(signature))
     if all(map(is_ours, [function, *classes])):
         # numba names cache files after the function and watches only that function's own file. A
         # name made from all that goes into the code keeps stale code out, and keeps parallel
         # workers from writing different code to one file.
-        digest = fingerprint(function, repr(signature), fast, *classes, *_BRIDGE)
+        digest = fingerprint(function, repr(signature), *classes, *_BRIDGE)
         clone = FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
         clone.__qualname__ = f"{function.__name__}_{digest}"
         with contextlib.suppress(OSError, RuntimeError):  # No writable cache: compile in memory.

@@ -18,7 +18,6 @@ from numba.extending import lower_builtin, type_callable
 from numpy.typing import NDArray
 
 from tqm_gym.base.binding import bind as bind
-from tqm_gym.base.kernels import fast_kernel as fast_kernel
 from tqm_gym.base.kernels import kernel as kernel
 from tqm_gym.base.kernels import scalar_or_array as scalar_or_array
 

@@ -21,22 +21,18 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _kernels: set[object] = set()
 
-
-def options(fast: bool) -> dict[str, Any]:
-    """Return numba's options for a kernel or a loop."""
-    # These two flags make `min` and `max` one instruction. They never change a result.
-    fastmath = True if fast else {"nnan", "nsz"}
-    return {"_nrt": False, "error_model": "numpy", "fastmath": fastmath, "no_cfunc_wrapper": True}
+# The two fast-math flags make `min` and `max` one instruction. They never change a result.
+OPTIONS = {
+    "_nrt": False,
+    "error_model": "numpy",
+    "fastmath": {"nnan", "nsz"},
+    "no_cfunc_wrapper": True,
+}
 
 
 def kernel(function: Function) -> Function:
     """Let compiled code call a function, or a `NamedTuple`'s method. Python still can too."""
     return _register(function, lambda kinds: function)
-
-
-def fast_kernel(function: Function) -> Function:
-    """Make a kernel whose sums may be reordered, so that its last bits depend on the processor."""
-    return _register(function, lambda kinds: function, fast=True)
 
 
 def scalar_or_array(on_scalar: Callable[..., Any], on_array: Callable[..., Any]) -> Any:
@@ -55,7 +51,7 @@ def is_kernel(value: object) -> bool:
     return isinstance(value, FunctionType) and value in _kernels
 
 
-def _register(function: Function, choose: Callable[[Any], Any], fast: bool = False) -> Function:
+def _register(function: Function, choose: Callable[[Any], Any]) -> Function:
     """Compile a call of `function` as a call of `choose(types of the arguments)`."""
     _kernels.add(function)
 
@@ -69,14 +65,14 @@ def _register(function: Function, choose: Callable[[Any], Any], fast: bool = Fal
                 types.unliteral(given.get(name, types.Omitted(parameter.default)))
                 for name, parameter in parameters.parameters.items()
             )
-            return _translate(choose(kinds), kinds, fast).signature.replace(pysig=parameters)
+            return _translate(choose(kinds), kinds).signature.replace(pysig=parameters)
 
     templates.infer_global(function, types.Function(Call))
 
     @lower_builtin(function, types.VarArg(types.Any))
     @lower_builtin((function, "method"), types.VarArg(types.Any))
     def call(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        translated = _translate(choose(signature.args), signature.args, fast)
+        translated = _translate(choose(signature.args), signature.args)
         context.add_linking_libs([translated.library])
         return context.call_internal(builder, translated.fndesc, signature, args)
 
@@ -153,9 +149,9 @@ class _KernelCompiler(compiler.CompilerBase):
 
 
 @functools.cache
-def _translate(function: FunctionType, kinds: tuple[Any, ...], fast: bool) -> Any:
+def _translate(function: FunctionType, kinds: tuple[Any, ...]) -> Any:
     inlined = {"nopython": True, "forceinline": True, "no_cpython_wrapper": True}
-    flags = cpu_target.options.parse_as_flags(compiler.Flags(), options(fast) | inlined)
+    flags = cpu_target.options.parse_as_flags(compiler.Flags(), OPTIONS | inlined)
     flags.no_compile = True
     typing, target = cpu_target.typing_context, cpu_target.target_context
     library = _Translation(target.codegen(), function.__qualname__)
