@@ -199,10 +199,9 @@ def test_what_it_cannot_do_is_refused_and_changes_nothing():
     model, functions = PPO("MlpPolicy", make()), gym.make(ADVERSARY_ENV, samples="cdf")
     for call, message in [
         (lambda: make(delay=1), "cannot play with delay=1"),
-        (lambda: tqm_gym.play(model, "uniform", delay=1, **GAME), "cannot play with delay=1"),
-        (lambda: tqm_gym.play(model, "uniform", n=N + 1), f"made for n={N}"),
+        (lambda: tqm_gym.play(model, "uniform", delay=1, **GAME), "cannot play with a delay"),
+        (lambda: tqm_gym.play(model, "uniform", n=N + 1), f"seat with n={N}"),
         (lambda: tqm_gym.play("mw", model, **GAME), "the estimator's seat"),
-        (lambda: tqm_gym.play(model.policy, "uniform", **GAME), r"PPO.load\(path, env\)"),
         (lambda: tqm_gym.make_policy("exp3", env), "the env draws the queries"),
         (lambda: PPO(tqm_gym.SharedPolicy, env, use_sde=True), "no gSDE"),
         (lambda: PPO(tqm_gym.SharedPolicy, functions), "needs discrete actions"),
@@ -221,10 +220,11 @@ def model():
 
 def test_a_model_plays_as_in_its_env_also_when_loaded(model, tmp_path):
     model.save(tmp_path / "model.zip")
-    loaded, options = PPO.load(tmp_path / "model.zip", make(k=2)), {"deterministic": True}
-    env = gym.make(ADVERSARY_ENV, estimator=loaded, estimator_kwargs=options, **GAME).unwrapped
+    options = {"deterministic": True, "allow_pickle": True}
+    seat = {"estimator": tmp_path / "model.zip", "estimator_kwargs": options, "k": 2}
+    env = gym.make(ADVERSARY_ENV, **seat, **GAME).unwrapped
     observation, _ = env.reset(seed=0)
-    assert env.k == 2
+    assert tqm_gym.play(model, SAMPLES, episodes=1, **GAME).k == 2
     for sample in SAMPLES:
         action, _ = model.predict(env._role.match.estimator.observe().ravel(), deterministic=True)
         shown = env.channels(observation)["query_probability"]

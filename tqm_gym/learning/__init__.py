@@ -11,7 +11,6 @@ from tqm_gym.base.storage import PathLike
 from tqm_gym.envs.vector import BatchedEnv
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS
 from tqm_gym.learning.players import find_model
-from tqm_gym.learning.weighted import find_weighted_model
 
 if TYPE_CHECKING:
     from stable_baselines3.common.vec_env import VecEnv
@@ -47,6 +46,4 @@ def train(
 
 for _registry in ESTIMATORS, ADVERSARIES:
     # First, since an SB3 model would also pass for any other object with `predict`.
-    _registry.loaders[:0] = [
-        partial(find, _registry.role) for find in (find_weighted_model, find_model)
-    ]
+    _registry.loaders.insert(0, partial(find_model, _registry.role))

@@ -9,12 +9,16 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from tqm_gym.base.errors import InputError
 from tqm_gym.base.limits import one_of
+from tqm_gym.envs.roles import Setup
+from tqm_gym.estimators.parts.weighted import WEIGHTED
+from tqm_gym.game.settings import Settings
 from tqm_gym.game.views import CHANNELS
 from tqm_gym.learning.actor import ModelActor
 from tqm_gym.learning.surroundings import Stack, Step, Surroundings, normalising
 from tqm_gym.policies.agent import as_adversary, as_estimator
 from tqm_gym.policies.features import FEATURES, action_features
 from tqm_gym.policies.predictor import as_function_adversary
+from tqm_gym.policies.weighted import as_weighted_estimator
 
 BRING_WRAPPERS = "load it with its wrapped env, as in PPO.load(path, env), and pass the model"
 
@@ -24,10 +28,18 @@ class Game(NamedTuple):
     n: int
     k: int = 1  # An estimator's. An adversary can face any budget.
     functions: bool = False
+    weighted: bool = False
 
     @property
     def size(self) -> int:
         return len(CHANNELS[self.role]) * self.n
+
+    def observations(self, depth: int) -> spaces.Box:
+        """Return the space of `depth` frames, as `VecFrameStack` makes it."""
+        if not self.weighted:
+            return spaces.Box(-1, 1, (depth * self.size,))
+        frame: Any = Setup(self.role, Settings(self.n), WEIGHTED).observation_space()
+        return spaces.Box(frame.low.repeat(depth), 1)
 
     def __str__(self) -> str:
         return f"the {self.role}'s seat with n={self.n}" + (
@@ -60,6 +72,9 @@ def seat_model(
     bare = Surroundings(policy.observation_space, policy.action_space)
     found = bare if env is None else Surroundings.of(env)
     game, missing = _recognise(found, role)
+    if game.weighted:  # Chances suit any budget, and the spaces do not show one.
+        trained_with = env.get_attr("k")[0] if env and found.readout == WEIGHTED else 1
+        game = game._replace(k=k or trained_with)
     if (game.role, game.n) != (role, n) or (role == "estimator" and k not in (None, game.k)):
         doubt = f". That is judged by its shapes: if it is wrong, {BRING_WRAPPERS}"
         wanted = Game(role, n, k or game.k)
@@ -76,6 +91,9 @@ def seat_model(
     found.steps[:0] = missing
     found.readout = readout or found.readout
     actor = ModelActor(model, found, deterministic)
+    if game.weighted:
+        one_of("readout", readout or WEIGHTED, (WEIGHTED,))
+        return as_weighted_estimator(actor, n, game.k, horizon)
     if role == "estimator":
         one_of("readout", found.readout, ("isotonic", "bounds"))
         return as_estimator(actor, n, horizon, game.k)
@@ -89,7 +107,8 @@ def _games_with(actions: Any) -> list[Game]:
     if isinstance(actions, spaces.MultiDiscrete):
         return [Game("estimator", int(actions.nvec.max()), actions.nvec.size)]
     if isinstance(actions, spaces.Box) and actions == spaces.Box(-1, 1, actions.shape[:1]):
-        return [Game("adversary", actions.shape[0], functions=True)]
+        n = actions.shape[0]
+        return [Game("adversary", n, functions=True), Game("estimator", n, weighted=True)]
     return []
 
 
@@ -99,7 +118,7 @@ def _recognise(found: Surroundings, role: str) -> tuple[Game, list[Step]]:
     fits: list[tuple[Game, list[Step]]] = []
     for game in _games_with(found.action_space):
         depth = max(1, int(np.prod(seen.shape or 1)) // game.size)
-        if seen == spaces.Box(-1, 1, (depth * game.size,)):
+        if seen == game.observations(depth):
             fits.append((game, [Stack(depth)] if depth > 1 else []))
         elif seen.shape == (game.n + (game.role == "adversary"), FEATURES[game.role]):
             fits.append((game, [Features(game.role)]))
