@@ -21,6 +21,7 @@ from tqm_gym.game.settings import Guarantee, Settings
 from tqm_gym.game.snapshot import Snapshot
 from tqm_gym.game.views import by_name
 
+_WHOLE = int, np.int64
 NewPlayer = Callable[[int], Any]  # From an episode's seed to its player.
 
 
@@ -120,8 +121,16 @@ class PlainEstimators(EstimatorBatch):
             self.players = [snapshots[game].copy() for game in games.tolist()]
 
     def before_query(self) -> None:
-        for game, player in enumerate(self.players):
-            queries = integers("the query", player.query(), self.algorithm.n - 1).ravel()
+        wanted, highest = [player.query() for player in self.players], self.algorithm.n - 1
+        if all(type(one) is list and len(one) == 1 and type(one[0]) in _WHOLE for one in wanted):
+            # The commonest case is checked in one call, which matters when there are many copies.
+            self.state.queries[:, :1], self.state.asked[:] = (
+                integers("the query", wanted, highest),
+                1,
+            )
+            return
+        for game, one in enumerate(wanted):
+            queries = integers("the query", one, highest).ravel()
             check_budget(len(queries), self.algorithm.k)
             self.state.queries[game, : len(queries)] = queries
             self.state.asked[game] = len(queries)

@@ -21,7 +21,7 @@ EPOCH_STEPS = 2_000_000
 # Episodes are finite and only their total counts, so nothing is discounted.
 _PPO = {"learning_rate": 3e-3, "gamma": 1.0, "gae_lambda": 0.9, "ent_coef": 0.01, "n_epochs": 3}
 _PPO |= {"n_steps": 256, "batch_size": 256}
-_FAST = {"learning_rate": 1e-2, "gamma": 1.0, "gae_lambda": 0.85, "ent_coef": 0.04, "vf_coef": 3.0}
+_FAST = {"learning_rate": 0.014, "gamma": 1.0, "gae_lambda": 0.78, "ent_coef": 0.04, "vf_coef": 3.0}
 _FAST |= {"n_steps": FAST_ROLLOUT, "max_grad_norm": 10.0, "stats_window_size": 512}
 _REFINING = {"learning_rate": 4e-3, "ent_coef": 0.005}  # So as not to lose what it starts from.
 _DQN = {"learning_rate": 1e-3, "gamma": 0.98, "batch_size": 128, "buffer_size": 100_000}

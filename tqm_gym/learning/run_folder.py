@@ -28,6 +28,7 @@ from tqm_gym.learning.recipe import MAX_TIMESTEPS, Recipe
 from tqm_gym.policies.zoo import CARD, RECIPE, WEIGHTS
 
 LATEST = "latest.npz"
+MOST_LUCK = 0.06  # Of the error: a larger lead is believed, however few episodes show it.
 LOCK = ".lock"
 PACKAGES = "tqm-gym", "gymnasium", "numpy", "numba", "stable-baselines3", "sb3-contrib", "torch"
 
@@ -50,6 +51,7 @@ class Progress:
         the best, since so small a lead is more likely luck.
         """
         noise = error.high - error.low if within_noise and not math.isnan(error.low) else 0.0
+        noise = min(noise, MOST_LUCK * error.mean)
         keep = all(sign * error.mean + noise >= sign * earlier for _, earlier in self.curve)
         self.steps, self.best = steps, (steps, error.mean) if keep else self.best
         self.curve.append((steps, error.mean))

@@ -18,7 +18,7 @@ from tqm_gym.game.play import Result
 CONSTANTS_TRIED = 65  # Every value up to n=64, and evenly spaced ones beyond.
 SCREENING_EPISODES = 64
 POPULATION, ELITE, GENERATIONS = 16, 4, 10
-PHASES = 8
+PHASES, SLOTS = 3, 50  # A phase is a run of equal slots.
 PLAIN_BEAM_WIDTH = 8  # Branching a Python object means copying it.
 MAX_BEAM_CELLS = 2**28  # Of width * k * n * horizon; past it the beam narrows.
 WIDENING = 4
@@ -114,10 +114,13 @@ class CommitTuning(Tuning):
 
 
 class PhaseTuning(Tuning):
-    script, start = "switch", ((0.5, 0.6),) * PHASES
+    """A value for each phase, and then where each phase but the last one ends."""
+
+    script, start = "switch", ((0.5, 0.7),) * PHASES + ((0.5, 0.35),) * (PHASES - 1)
 
     def options(self, point: Floats) -> dict[str, Any]:
-        return {"values": self.samples(point)}
+        slots = (np.arange(SLOTS) + 0.5) / SLOTS
+        return {"values": self.samples(point[np.searchsorted(np.sort(point[PHASES:]), slots)])}
 
 
 class Beam:

@@ -71,6 +71,7 @@ class Target:
             each = max(trial.used, 1e-9) / episodes
             more = min(most, GROWTH * episodes, int(budget.left / each))
             settled = episodes >= REPEATS_THAT_SETTLE and (result.errors == result.errors[0]).all()
+            settled = settled and not self.findings.flips_coins
             if settled or more <= episodes or more < min(most, 1.3 * episodes):
                 return result, each / self.horizon
             episodes = more
