@@ -65,7 +65,7 @@ def training_share(env_id: str) -> str:
     stepper(env_id, 1, 1)()
     with tempfile.TemporaryDirectory() as out, mock.patch.object(BatchedVecEnv, "step_wait", timed):
         start = time.perf_counter()
-        tqm_gym.train(tqm_gym.Recipe(role), out, progress=False)
+        tqm_gym.train(tqm_gym.Recipe(role, algo="ppo"), out, progress=False)
         seconds = time.perf_counter() - start
     return f"{sum(spent) / seconds:.1%} of {seconds:.0f} s"
 
@@ -130,7 +130,7 @@ ROWS: list[tuple[str, str, Callable[[str], str]]] = [
         for size in ("n", "horizon", "num_envs")
     ),
     ("peak memory at ten times the `horizon`", "1", memory_growth),
-    ("env and adapter's share of default training", "< 10%", training_share),
+    ("env and adapter's share of training with `--algo ppo`", "< 10%", training_share),
 ]
 
 if __name__ == "__main__":

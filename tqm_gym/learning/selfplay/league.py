@@ -37,6 +37,7 @@ ORDINARY = "mixed", "hard", "market", "uniform", "greedy"
 LEARNER = {"learning_rate": 3e-3, "ent_coef": 0.005, "gae_lambda": 0.8, "n_epochs": 1}
 RETIRE_EVERY = 25  # Turns, after which a copy of the learner joins the population.
 CATCH_UP = 6  # The learner's rollouts against a frozen estimator, before that is judged.
+LONG_GAME = 2048  # Past this many rounds, another size meets only the quick, oblivious scripts.
 TREE_SHARPNESS = 20.0  # At first. It grows as the learning rate falls.
 LOSS_CELLS, MOST_ROWS = 2**18, 1024  # Of rows * n * n in one update.
 GAME_CELLS, MOST_GAMES = 2**18, 128  # Of games * n * horizon in one record.
@@ -120,7 +121,10 @@ class League:
         games, source = min(max(GAME_CELLS // (n * horizon), 1), MOST_GAMES), self.source
         veteran = self.veterans[source.integers(len(self.veterans))]
         estimator, settings = self.estimator(n, horizon), Settings(n, 1, horizon)
-        for adversary, options in (self.adversary(), {}), (veteran, {}), self.script(n):
+        players: list[Player] = [(self.adversary(), {}), (veteran, {}), self.script(n)]
+        if horizon > LONG_GAME and (n, horizon) != self.main:
+            players = [self.phases(n), self.independent(n, horizon), self.independent(n, horizon)]
+        for adversary, options in players:
             rounds, errors = record(estimator, settings, adversary, options, games, source)
             self.replays[n, horizon].records.append(rounds)
             self.steps += games * horizon
@@ -132,12 +136,25 @@ class League:
         if kind == 0:
             opening, trust, focus = source.random(3)
             return "commit", {"opening": opening / 2, "trust": trust, "focus": 8 ** (2 * focus - 1)}
-        if kind == 1:  # A few values, near each other or not, in short phases or long ones.
-            spread = 10 ** -source.uniform(0.3, 1.5)
-            shares = source.normal(source.random(), spread, source.integers(2, 6))
-            values = (shares.clip(0, 1) * n).round().astype(int)
-            return "switch", {"values": source.choice(values, int(2 ** source.uniform(2, 8)))}
-        return str(source.choice(ORDINARY)), {}
+        return self.phases(n) if kind == 1 else (str(source.choice(ORDINARY)), {})
+
+    def phases(self, n: int) -> Player:
+        """A few values, near each other or not, in short phases or long ones."""
+        source = self.source
+        shares = source.normal(
+            source.random(), 10 ** -source.uniform(0.3, 1.5), source.integers(2, 6)
+        )
+        values = (shares.clip(0, 1) * n).round().astype(int)
+        return "switch", {"values": source.choice(values, int(2 ** source.uniform(2, 8)))}
+
+    def independent(self, n: int, horizon: int) -> Player:
+        """Samples from a random distribution, which may be smooth, skewed or spiky."""
+        source = self.source
+        bump = np.exp(
+            -abs(np.linspace(0, 1, n + 1) - source.random()) * 10 ** source.uniform(0, 1.5)
+        )
+        mass = bump * source.gamma(10 ** source.uniform(-1, 1), size=n + 1) + 1e-9
+        return source.choice(n + 1, horizon, p=mass / mass.sum()), {}
 
     def update(self, share_left: float) -> None:
         weights = {name: layer.detach().requires_grad_() for name, layer in self.weights.items()}
@@ -148,7 +165,7 @@ class League:
             total = self.loss_at(*self.main, weights, LOSS_CELLS)
         if others := [size for size in self.others if self.replays[size].records]:
             other = others[self.source.integers(len(others))]
-            total = total + self.loss_at(*other, weights, LOSS_CELLS // 2) / 3
+            total = total + self.loss_at(*other, weights, LOSS_CELLS // 2) / 2
         gradients = torch.autograd.grad(total, [*weights.values()])
         for layer, gradient in zip(self.weights.values(), gradients, strict=True):
             layer.grad = gradient
