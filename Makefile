@@ -5,7 +5,7 @@ BIN := .venv/bin
 
 demo: .venv/.train
 	$(BIN)/tqm-gym attack --estimator mw --seconds 10
-	$(BIN)/tqm-gym attack --estimator exp3 --seconds 30
+	$(BIN)/tqm-gym attack --estimator exp3 --seconds 50
 
 # One thread a worker: the workers already fill the cores.
 test: .venv/.dev
@@ -19,7 +19,6 @@ lint: .venv/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-# Python compiles the few modules that it needs sooner than pip would compile them all.
 .venv/.train .venv/.dev: .venv/.%: pyproject.toml constraints.txt | $(BIN)/python
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable '.[$*]'
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable '.[$*]'
 	touch $@

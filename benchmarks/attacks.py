@@ -36,7 +36,7 @@ def planted() -> None:
     for estimator, by_hand in PLANTED.items():
         report = attacked(estimator.__name__, estimator, n=N, horizon=HORIZON)
         written = tqm_gym.play(estimator, by_hand, N, 1, HORIZON, 500, SEED).error
-        share = f"{found(report).mean / written.mean:.0%}"
+        share = f"{found(report).mean / written.mean:.1%}"
         rows.append(
             [f"`{estimator.__name__}`", written, found(report), report["worst"]["adversary"], share]
         )

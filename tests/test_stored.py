@@ -1,7 +1,7 @@
 """What an earlier release stored still opens, and the `-v0` envs still play as they did.
 
-The files in `stored/v1` were written once, by the first release. Never rewrite them: a new format
-version gets a new folder beside this one.
+The files in `stored` were written once, a folder by each release. Never rewrite them: a new format
+version gets a new folder beside them.
 """
 
 import json
@@ -81,3 +81,41 @@ def test_an_env_plays_as_it_did_under_the_same_seed(game):
     steps = [env.step(t * t % 6) for t in range(12)]
     assert [step[1] for step in steps] == pytest.approx(game["rewards"], abs=1e-6)
     assert steps[-2][0] == pytest.approx(game["observation"], abs=1e-5)
+
+
+SECOND = ROOT / "tests/stored/v2"
+EXPECTED_OF_SECOND = json.loads((SECOND / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("role", ["adversary", "both"])
+def test_a_version_2_run_plays_and_resumes(role, report, tmp_path):
+    run = shutil.copytree(SECOND / role, tmp_path / "run")
+    players = ("exp3", run) if role == "adversary" else (run, run / "adversary.npz")
+    errors = tqm_gym.play(*players, 4, 1, 8, 4).errors
+    assert errors == pytest.approx(EXPECTED_OF_SECOND["runs"][role], abs=1e-5)
+    steps = load_json(run / "card.json", "card")["steps"]
+    assert report("train", "--resume", "--out", run, "--timesteps", steps + 1)["steps"] > steps
+
+
+def test_a_version_2_attack_repeats():
+    found = load_json(SECOND / "attack/report.json", "attack")
+    repeat = {key: value for key, value in found["repeat"].items() if key != "command"}
+    assert tqm_gym.play("exp3", **repeat).error.mean == pytest.approx(found["worst"]["mean"])
+
+
+def test_a_stored_game_of_the_self_play_estimator_goes_on():
+    estimator = tqm_gym.load_estimator(SECOND / "selfplay-estimator.npz")
+    expected = EXPECTED_OF_SECOND["estimator"]
+    assert tell_all(estimator, [3, 0, 6, 2]) == expected["queries"]
+    assert estimator.estimate() == pytest.approx(expected["estimate"], abs=1e-5)
+
+
+def test_a_stored_survey_opens_and_its_log_replays(tmp_path):
+    opened = tqm_gym.Survey(shutil.copy(SECOND / "survey.db", tmp_path))
+    replayed = tqm_gym.Survey.replay(SECOND / "survey.csv", tmp_path / "replayed.db")
+    expected = EXPECTED_OF_SECOND["survey"]
+    for survey in opened, replayed:
+        assert survey.estimate() == pytest.approx(expected["estimate"])
+        assert np.array(survey.band(0.05)) == pytest.approx(np.array(expected["band"]))
+        assert [ticket.id for ticket in survey.pending()] == expected["pending"]
+        survey.close()

@@ -1,5 +1,6 @@
 """What an attack may spend: seconds, or steps where the result must not depend on the machine."""
 
+import threading
 import time
 from functools import cache
 from typing import Any
@@ -8,26 +9,30 @@ from numba.core import event
 
 
 class _Clock(event.Listener):
-    """Seconds, which stand still while numba compiles."""
+    """Seconds, which stand still while any thread compiles or loads compiled code."""
 
     def __init__(self) -> None:
         self._depth, self._stopped_at, self._lost = 0, 0.0, 0.0
+        self._lock = threading.RLock()
 
     def now(self) -> float:
-        return self._stopped_at if self._depth else time.monotonic() - self._lost
+        with self._lock:
+            return self._stopped_at if self._depth else time.monotonic() - self._lost
 
     def on_start(self, event: Any) -> None:
-        self._stopped_at = self.now()
-        self._depth += 1
+        with self._lock:
+            self._stopped_at = self.now()
+            self._depth += 1
 
     def on_end(self, event: Any) -> None:
-        self._lost = time.monotonic() - self._stopped_at
-        self._depth -= 1
+        with self._lock:
+            self._lost = time.monotonic() - self._stopped_at
+            self._depth -= 1
 
 
 @cache
 def _clock() -> _Clock:
-    event.register("numba:compile", clock := _Clock())
+    event.register("numba:compiler_lock", clock := _Clock())
     return clock
 
 
