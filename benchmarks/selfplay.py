@@ -86,17 +86,11 @@ def default_game() -> None:
 
 
 def seeds() -> None:
-    rows = []
-    for seed in TRAINING_SEEDS:
-        name, run = f"{NAME}-{seed}" if seed else NAME, run_of(seed)
-        rows.append(
-            [
-                seed,
-                found(attacked(f"{name}-32-1-256", run)),
-                trained_on(name, run if seed else NAME, run),
-            ]
-        )
-    print_table(["training seed", "`attack`", "trained on"], rows)
+    errors = [trained_on(NAME, NAME, run_of(0))]
+    errors += [
+        trained_on(f"{NAME}-{seed}", run_of(seed), run_of(seed)) for seed in TRAINING_SEEDS[1:]
+    ]
+    print_table(["training seed", *TRAINING_SEEDS], [["trained on", *errors]])
 
 
 def other_games() -> None:

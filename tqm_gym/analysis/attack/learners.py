@@ -10,7 +10,7 @@ from tqm_gym.analysis.attack.budget import Budget
 from tqm_gym.analysis.attack.target import Attempt, Target
 from tqm_gym.base.storage import load_json
 from tqm_gym.game.settings import DEFAULT_N
-from tqm_gym.learning.defaults import FAST_ROLLOUT
+from tqm_gym.learning.defaults import FAST, FAST_ROLLOUT
 from tqm_gym.learning.recipe import Recipe
 from tqm_gym.policies.zoo import CARD, find_agent
 
@@ -72,6 +72,8 @@ class Learners:
 
     def can_afford(self, budget: Budget, start: Attempt | None) -> bool:
         """A run is at least one rollout and its validation, and a teacher plays one too."""
+        if start is not None and self.recipe(budget, None)[0].algo != FAST:
+            return False  # The game is too large for the one learner that can start from another.
         recipe, cost = self.recipe(budget, start)
         rollout = recipe.num_envs * FAST_ROLLOUT
         teaching = rollout * start.pace if start and teaches(start) else 0
