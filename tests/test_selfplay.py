@@ -2,11 +2,13 @@ import json
 from dataclasses import replace
 from functools import partial
 
+import damage
 import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from support import tell_all
 
 import tqm_gym
 from tqm_gym.analysis.exact import best_response, game_value
@@ -120,6 +122,22 @@ def test_any_weights_give_a_cdf_and_a_band_that_covers(seed, n, k, scale):
     assert (np.diff(result.estimates, prepend=0, append=1) >= 0).all()
     assert (result.bands[:, 0] <= result.cdfs + 1e-9).all()
     assert (result.cdfs <= result.bands[:, 1] + 1e-9).all()
+
+
+def test_once_registered_it_saves_through_ask_and_tell(tmp_path, monkeypatch):
+    monkeypatch.setitem(tqm_gym.ESTIMATORS, "mine", partial(from_weights, random_weights()))
+    estimator, path = tqm_gym.make_estimator("mine", N, k=2, seed=0), tmp_path / "game.npz"
+    tell_all(estimator, [3, 0, 6])
+    estimator.query()
+    estimator.save(path)
+    loaded = tqm_gym.load_estimator(path)
+    assert tell_all(loaded, [1, 5, 2]) == tell_all(estimator, [1, 5, 2])
+    assert np.array_equal(loaded.estimate(), estimator.estimate())
+    for keys, array in damage.fields(path).items():
+        if isinstance(array, np.ndarray) and array.dtype.kind == "f":
+            damage.rewrite(path, tmp_path / "changed.npz", keys, np.full_like(array, 1e300))
+            with pytest.raises(tqm_gym.InputError, match="damaged"):
+                tqm_gym.load_estimator(tmp_path / "changed.npz")
 
 
 def test_the_tree_gives_the_exact_worst_case():
