@@ -8,6 +8,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from tqdm import tqdm
 
 from tqm_gym.adversaries import SCRIPTED
@@ -70,6 +71,10 @@ class Campaign:
         """Return the finished attacks of these kinds, or of all, the strongest first."""
         chosen = [one for one in self.attempts.values() if one.kind in kinds or not kinds]
         return sorted(chosen, key=lambda attempt: (-attempt.error.mean, attempt.name))
+
+    def surest(self) -> Attempt:
+        """Return the attack with the highest lower confidence bound."""
+        return max(self.of_kind(), key=lambda attempt: np.nan_to_num(attempt.error.low, nan=-1))
 
     def stage(
         self, title: str, share: float, finders: Mapping[str, Finder], searching: bool = False
@@ -173,7 +178,7 @@ class Campaign:
 
     def share_to_confirm(self) -> float:
         """Return the share of what is left that it takes to measure the leader precisely."""
-        leader = self.of_kind()[0]
+        leader = self.surest()
         errors = leader.result.errors
         episodes = (2 * errors.std() / (PRECISION * errors.mean() + 1e-9)) ** 2
         needed = 2 * min(episodes, self.episodes) * self.target.horizon * leader.pace

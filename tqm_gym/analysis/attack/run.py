@@ -139,8 +139,9 @@ def _share(campaign: Campaign, share: float) -> Budget:
 def _run_off(campaign: Campaign) -> Attempt:
     """Measure again those whose lead may be luck, since some had only a few episodes."""
     target, ranked = campaign.target, campaign.of_kind()
-    surest = max((one.error.low for one in ranked if one.error.low == one.error.low), default=0)
-    finalists = [one for one in ranked if not one.error.high < surest][:FINALISTS]
+    surest = campaign.surest()
+    rivals = [one for one in ranked if one is not surest and not one.error.high < surest.error.low]
+    finalists = [surest, *rivals][:FINALISTS]
     if len(finalists) == 1:
         return finalists[0]
     stage = _share(campaign, 0.35)
@@ -151,8 +152,7 @@ def _run_off(campaign: Campaign) -> Attempt:
         errors = attempt.result.errors
         if len(again) + len(errors) < 3:
             return float(again.mean())
-        both = mean_interval([*again, *errors])
-        return (both.mean + both.low) / 2  # Of two that are level, the better known one wins.
+        return mean_interval([*again, *errors]).low  # A lead on a few episodes is mostly luck.
 
     return max(finalists, key=score)
 
