@@ -41,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     arguments.add_game(parser)
     parser.add_argument(
-        "--timesteps", type=int, help="steps in all (default: 2.8 million for the default game)"
+        "--timesteps", type=int, help="steps in all (default: 3 million for the default game)"
     )
     parser.add_argument("--start", metavar="NAME", help="an adversary for the learner to begin as")
     parser.add_argument("--recipe", help="start from a recipe.toml, or a shipped agent's by name")

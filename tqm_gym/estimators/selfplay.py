@@ -72,8 +72,8 @@ class Sets(IntEnum):
     GUIDE = auto()
     UP_RATE = auto()
     DOWN_RATE = auto()
-    UP_GAIN = auto()
-    DOWN_GAIN = auto()
+    GAIN = auto()
+    TILT = auto()
     CORRECTION = auto()
 
 
@@ -85,6 +85,7 @@ SHAPES = {
     "last": (LANES + 1, LANES),
 }
 HEDGE = 2.0  # How strongly the chances go by the widths.
+LEAST_RATE, GAIN_PLAY = 0.7, 0.02
 STEER = 0.25  # The scale of the outputs that are added to a value.
 
 
@@ -98,6 +99,20 @@ def positive(x: Any) -> Any:
 def squashed(x: Any) -> Any:
     """Keep within ±4, so that sizes that training never saw stay in its range."""
     return x / (1 + abs(x) / 4)
+
+
+@kernel
+def rate_of(output: Any, cells: float) -> Any:
+    """It has a floor, so that a threshold that is often asked goes by its own answers alone."""
+    return cells * (LEAST_RATE + (RATE - LEAST_RATE) * positive(output))
+
+
+@kernel
+def gains_of(gain: Any, tilt: Any) -> tuple[Any, Any]:
+    """Return the upward and the downward gain. Their sum stays near 1: any less leans on the
+    guide, which an adversary can then play against."""
+    half, lean = (1 + GAIN_PLAY * squashed(gain)) / 2, squashed(2 * tilt) / 4
+    return half * (1 + lean), half * (1 - lean)
 
 
 class SelfPlay(NamedTuple):
@@ -217,10 +232,9 @@ def make_plan(account: Account, t: int, inputs: Matrix, outputs: Matrix) -> None
             ]
         total += weight
         plan.chances[i], plan.guide[i] = weight, min(max(guide, 0.0), 1.0)
-        plan.up_rate[i] = RATE * cells * positive(sets[Sets.UP_RATE.value])
-        plan.down_rate[i] = RATE * cells * positive(sets[Sets.DOWN_RATE.value])
-        plan.up_gain[i] = positive(sets[Sets.UP_GAIN.value] / 2) / 2
-        plan.down_gain[i] = positive(sets[Sets.DOWN_GAIN.value] / 2) / 2
+        plan.up_rate[i] = rate_of(sets[Sets.UP_RATE.value], cells)
+        plan.down_rate[i] = rate_of(sets[Sets.DOWN_RATE.value], cells)
+        plan.up_gain[i], plan.down_gain[i] = gains_of(sets[Sets.GAIN.value], sets[Sets.TILT.value])
         plan.correction[i] = STEER * squashed(sets[Sets.CORRECTION.value]) * account.span(t) / cells
     for i in range(n):
         plan.chances[i] = (1 - EVEN_SHARE) / total * plan.chances[i] + EVEN_SHARE / n

@@ -135,7 +135,11 @@ class League:
         source, kind = self.source, self.source.integers(3)
         if kind == 0:
             opening, trust, focus = source.random(3)
-            return "commit", {"opening": opening / 2, "trust": trust, "focus": 8 ** (2 * focus - 1)}
+            return "commit", {
+                "opening": opening**2 / 2,
+                "trust": trust,
+                "focus": 8 ** (2 * focus - 1),
+            }
         return self.phases(n) if kind == 1 else (str(source.choice(ORDINARY)), {})
 
     def phases(self, n: int) -> Player:

@@ -12,8 +12,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from tqm_gym.estimators.parts.account import EVEN_SHARE, GUIDE_SHARES, LARGEST_SHARE, RATE, Plan
-from tqm_gym.estimators.selfplay import BELIEFS, MIXED, READ, STEER, Reads, Sets, positive, squashed
+from tqm_gym.estimators.parts.account import EVEN_SHARE, GUIDE_SHARES, LARGEST_SHARE, Plan
+from tqm_gym.estimators.selfplay import (
+    BELIEFS,
+    MIXED,
+    READ,
+    STEER,
+    Reads,
+    Sets,
+    gains_of,
+    positive,
+    rate_of,
+    squashed,
+)
 
 LAST_STRETCH = 0.15  # Of the game: the soft maximum sharpens as if this much were always left.
 WORST_SHARPNESS = 100.0  # Of the soft maximum over the samples, whose losses are about 1.
@@ -39,13 +50,14 @@ def planned(weights: Mapping[str, Tensor], inputs: Tensor, cells: float, span: i
     mixed = (gains[..., :MIXED] * inputs[..., Reads.BY_RECENT :]).sum(-1) + gains[..., Sets.EVENLY]
     shares = torch.tensor(GUIDE_SHARES) + STEER * hidden.narrow(-1, Sets.RECENT_CDF, BELIEFS)
     guide = (shares * inputs.narrow(-1, Reads.RECENT_CDF, BELIEFS)).sum(-1)
+    up_gain, down_gain = gains_of(sets[Sets.GAIN], sets[Sets.TILT])
     return Plan(
         chances=(1 - EVEN_SHARE) * mixed / mixed.sum(-1, keepdim=True) + EVEN_SHARE / n,
         guide=(torch.arange(1, n + 1) / (n + 1) + STEER * sets[Sets.GUIDE] + guide).clamp(0, 1),
-        up_rate=RATE * cells * positive(sets[Sets.UP_RATE]),
-        down_rate=RATE * cells * positive(sets[Sets.DOWN_RATE]),
-        up_gain=positive(sets[Sets.UP_GAIN] / 2) / 2,
-        down_gain=positive(sets[Sets.DOWN_GAIN] / 2) / 2,
+        up_rate=rate_of(sets[Sets.UP_RATE], cells),
+        down_rate=rate_of(sets[Sets.DOWN_RATE], cells),
+        up_gain=up_gain,
+        down_gain=down_gain,
         correction=STEER * squashed(sets[Sets.CORRECTION]) * span / cells,
     )
 
