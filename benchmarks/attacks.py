@@ -28,7 +28,7 @@ def built_in() -> None:
         rows.append(
             [f"`{name}`", n, k, horizon, uniform, found(report), report["worst"]["adversary"]]
         )
-    print_table(["estimator", "n", "k", "horizon", "`uniform`", "worst found", "by"], rows)
+    print_table(["estimator", "n", "k", "horizon", "`uniform`", "default `attack`", "by"], rows)
 
 
 def planted() -> None:

@@ -15,7 +15,7 @@ DELAYS = 0, 4, 16, 64, HORIZON
 def main() -> None:
     reports = [attacked(f"delay-{d}", ESTIMATOR, delay=d, seconds=SECONDS) for d in DELAYS]
     rows = ([r["delay"], found(r), r["worst"]["adversary"]] for r in reports)
-    print_table(["delay", "worst found", "by"], rows)
+    print_table(["delay", "error found", "by"], rows)
     mean, low, high = np.transpose([found(report) for report in reports])
     axes, places = (
         new_plot(f"{ESTIMATOR} under attack, n = 32 and {HORIZON} rounds"),
