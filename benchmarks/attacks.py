@@ -31,6 +31,16 @@ def built_in() -> None:
     print_table(["estimator", "n", "k", "horizon", "`uniform`", "default `attack`", "by"], rows)
 
 
+def slow_planner() -> None:
+    """The planner on a trained agent, which is too slow for `attack` to measure well."""
+    options = {"lookahead": "end"}
+    print(
+        tqm_gym.play(
+            "ppo-estimator", "planner", episodes=150, seed=SEED, adversary_kwargs=options
+        ).error
+    )
+
+
 def planted() -> None:
     rows = []
     for estimator, by_hand in PLANTED.items():
@@ -44,4 +54,4 @@ def planted() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, built_in, planted)
+    run_parts(__doc__, built_in, slow_planner, planted)
