@@ -1,13 +1,17 @@
 """Random streams. Each player of each game has its own, so batching never changes a result."""
 
-from collections.abc import Callable
+import random
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from enum import IntEnum
 from functools import cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from tqm_gym.base.compiled import Floats, Keys, bind, kernel, row
+from tqm_gym.base.compiled import Floats, Ints, Keys, bind, kernel, row
 from tqm_gym.base.limits import whole
 
 # The columns of an episode's keys.
@@ -43,6 +47,34 @@ def key_source(seed: int | None, purpose: Purpose) -> np.random.Generator:
 def draw_keys(source: np.random.Generator, episodes: int = 1) -> Keys:
     """Return the keys of the next episodes, a row each."""
     return source.bit_generator.random_raw((episodes, KEYS_PER_EPISODE))
+
+
+@contextmanager
+def global_generators_seeded(coin: float) -> Iterator[None]:
+    """Seed the generators that a user's code may draw from, and then give the caller's back."""
+    seed, torch = int(coin * 2**32), sys.modules.get("torch")
+    generators: list[tuple[Any, Any, Any]] = [
+        (random.getstate, random.setstate, random.seed),
+        (np.random.get_state, np.random.set_state, np.random.seed),
+    ]
+    if torch is not None:
+        generators.append(
+            (torch.get_rng_state, torch.set_rng_state, torch.default_generator.manual_seed)
+        )
+    saved = [(restore, read()) for read, restore, _ in generators]
+    try:
+        for _, _, reseed in generators:
+            reseed(seed)
+        yield
+    finally:
+        for restore, state in saved:
+            restore(state)
+
+
+def pick_by_coins(odds: NDArray[Any], coins: Floats) -> Ints:
+    """Draw an index along axis 1 of `odds`, which need not add up to 1, with each coin."""
+    cumulative = odds.cumsum(axis=1, dtype=np.float64)
+    return (cumulative < coins[:, None] * cumulative[:, -1:]).sum(axis=1)
 
 
 class Stream(NamedTuple):

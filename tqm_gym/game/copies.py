@@ -6,14 +6,12 @@ such as a shuffled list of queries, and its copies would then give its coming dr
 """
 
 import random
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Keys
-from tqm_gym.base.randomness import Purpose, Stream, key_source
+from tqm_gym.base.randomness import Purpose, Stream, global_generators_seeded, key_source
 from tqm_gym.game.estimator import Algorithm, EstimatorBatch
 from tqm_gym.game.plain import CopyError
 
@@ -81,21 +79,11 @@ def examine(algorithm: Algorithm, horizon: int) -> Findings:
         return Findings(flips_coins=not algorithm.deterministic)
     probe = _Probe(algorithm)
     try:
-        with _global_generators_kept():
+        with global_generators_seeded(0):
             probe.run(min(horizon, PROBE_ROUNDS))
     except CopyError as error:
         return Findings(not algorithm.deterministic, reveals=False, uncopied=str(error))
     return probe.findings
-
-
-@contextmanager
-def _global_generators_kept() -> Iterator[None]:
-    states = np.random.get_state(), random.getstate()  # noqa: NPY002
-    try:
-        yield
-    finally:
-        np.random.set_state(states[0])  # noqa: NPY002
-        random.setstate(states[1])
 
 
 class _Probe:

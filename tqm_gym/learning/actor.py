@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Observation
+from tqm_gym.base.randomness import global_generators_seeded
 from tqm_gym.learning.sampling import can_sample, sample
 from tqm_gym.learning.surroundings import Surroundings
-from tqm_gym.policies.predictor import global_generators_seeded
 
 MAX_ROWS, MAX_ENTRIES = 32, 2**15  # Of the observations in one pass through the network.
 

@@ -9,7 +9,7 @@ from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env import VecNormalize
 
 from tqm_gym.base.errors import InputError
-from tqm_gym.policies.predictor import global_generators_seeded
+from tqm_gym.base.randomness import global_generators_seeded
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from tqm_gym.base.compiled import Floats, Ints
-from tqm_gym.base.randomness import Stream
+from tqm_gym.base.randomness import Stream, pick_by_coins
 
 # By name, since a model must play where sb3-contrib is not installed.
 ONE_CHOICE = "CategoricalDistribution", "MaskableCategoricalDistribution"
@@ -56,8 +56,7 @@ def _spread(coins: Floats, count: int) -> Floats:
 
 
 def _choose(categorical: Any, coins: Floats) -> Ints:
-    odds = categorical.probs.cpu().numpy().cumsum(axis=1, dtype=np.float64)
-    return (odds < coins[:, None] * odds[:, -1:]).sum(axis=1)
+    return pick_by_coins(categorical.probs.cpu().numpy(), coins)
 
 
 def _explore(best: Any, rate: float, space: Any, coins: Floats) -> Any:

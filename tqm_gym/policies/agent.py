@@ -9,7 +9,7 @@ import numpy as np
 from tqm_gym.base.compiled import Floats, Ints, Keys, Observation
 from tqm_gym.base.integrity import checking, entry
 from tqm_gym.base.limits import MAX_K, one_of, whole
-from tqm_gym.base.randomness import Stream
+from tqm_gym.base.randomness import Stream, pick_by_coins
 from tqm_gym.base.storage import PathLike, load_arrays, save_arrays
 from tqm_gym.estimators.parts.readout import ReadoutBatch, readout_algorithm
 from tqm_gym.estimators.selfplay import SHAPES
@@ -59,8 +59,7 @@ class Agent:
         scores, memory = self._scores(views, memory, coins.shape[1])
         if self.greedy:
             return scores.argmax(axis=1), memory
-        odds = np.exp(scores - scores.max(axis=1, keepdims=True)).cumsum(axis=1, dtype=np.float64)
-        return (odds < coins[:, None] * odds[:, -1:]).sum(axis=1), memory
+        return pick_by_coins(np.exp(scores - scores.max(axis=1, keepdims=True)), coins), memory
 
     def chances(self, views: Observation, memory: Any, heads: int) -> Floats:
         """Return the chance that some head takes each action."""

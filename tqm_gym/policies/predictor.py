@@ -1,9 +1,5 @@
 """A user's own model in a seat."""
 
-import random
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,32 +8,11 @@ import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints, Keys, Observation
 from tqm_gym.base.errors import InputError
+from tqm_gym.base.randomness import global_generators_seeded
 from tqm_gym.envs.roles import Setup, read_moves
 from tqm_gym.game.adversary import AdversaryBatch, Moves, Strategy
 from tqm_gym.game.settings import Settings
 from tqm_gym.policies.agent import Actor
-
-
-@contextmanager
-def global_generators_seeded(coin: float) -> Iterator[None]:
-    """Seed the generators that a model may draw from, and then give the caller's back."""
-    seed, torch = int(coin * 2**32), sys.modules.get("torch")
-    generators: list[tuple[Any, Any, Any]] = [
-        (random.getstate, random.setstate, random.seed),
-        (np.random.get_state, np.random.set_state, np.random.seed),
-    ]
-    if torch is not None:
-        generators.append(
-            (torch.get_rng_state, torch.set_rng_state, torch.default_generator.manual_seed)
-        )
-    saved = [(restore, read()) for read, restore, _ in generators]
-    try:
-        for _, _, reseed in generators:
-            reseed(seed)
-        yield
-    finally:
-        for restore, state in saved:
-            restore(state)
 
 
 @dataclass(frozen=True, eq=False)
