@@ -1,4 +1,4 @@
-"""The worst error that `attack` finds against the delay: what adaptivity is worth.
+"""The error that a short `attack` finds against the delay: what adaptivity is worth.
 
 Finished attacks are kept in runs/benchmarks and reused.
 """
@@ -21,7 +21,7 @@ def main() -> None:
         new_plot(f"{ESTIMATOR} under attack, n = 32 and {HORIZON} rounds"),
         range(len(DELAYS)),
     )
-    axes.plot(places, mean, "o-", label="worst error found, with its 95% interval")
+    axes.plot(places, mean, "o-", label=f"error found in {SECONDS} s, with its 95% interval")
     axes.fill_between(places, low, high, alpha=0.25)
     axes.set_xticks(places, ["none", *map(str, DELAYS[1:-1]), "the whole game"])
     axes.set(xlabel="delay, in rounds", ylabel="KS error", ylim=(0, None))
