@@ -1,0 +1,103 @@
+"""The contract with a learner: finding it, calling it, and testing the policy that it returns."""
+
+import hashlib
+import importlib
+import inspect
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from tqm_gym.analysis.bench.learners.envs import Meter, TaskEnv
+from tqm_gym.analysis.bench.learners.tasks import Task
+from tqm_gym.base.compiled import Floats, Observation
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.storage import digest
+from tqm_gym.game.checks import integers
+from tqm_gym.learning import require_training
+
+BASELINES = tuple(
+    algorithm + policy
+    for algorithm in ("ppo", "a2c", "dqn", "recurrent-ppo")
+    for policy in ("", "-shared")
+)
+Learner = Callable[..., Any]
+
+
+def _place(name: str) -> tuple[str, str]:
+    if name in BASELINES:
+        require_training()
+        return "tqm_gym.learning.baselines", name.replace("-", "_")
+    module, _, function = str(name).partition(":")
+    if not all(part.isidentifier() for part in (*module.split("."), function)):
+        raise InputError(
+            f"unknown learner {name!r:.200}: give module:function, as in my_file:learn, or choose "
+            f"from {', '.join(BASELINES)}"
+        )
+    return module, function
+
+
+def find_learner(name: str) -> Learner:
+    module, function = _place(name)
+    try:
+        learner = getattr(importlib.import_module(module), function)
+    except (Exception, SystemExit) as error:  # Importing runs a user's code.
+        raise InputError(f"cannot load {name}: {type(error).__name__}: {error}") from error
+    try:
+        inspect.signature(learner).bind("env", "steps", **_seed_argument(learner, 0))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} must be a function of (env, steps) or (env, steps, seed): {error}"
+        ) from error
+    return learner
+
+
+def _seed_argument(learner: Learner, seed: int) -> dict[str, int]:
+    return {"seed": seed} if "seed" in inspect.signature(learner).parameters else {}
+
+
+def source_digest(name: str) -> str:
+    """Digest the file that the name points to, and the one that defines the learner."""
+    modules = inspect.getmodule(find_learner(name)), sys.modules[_place(name)[0]]
+    files = [getattr(module, "__file__", None) for module in modules]
+    return hashlib.sha256(repr([file and digest(file) for file in files]).encode()).hexdigest()
+
+
+def train(learner: Learner, task: Task, meter: Meter, seed: int) -> Any:
+    policy = learner(TaskEnv(task, meter), task.steps, **_seed_argument(learner, seed))
+    if not callable(policy) and not hasattr(policy, "predict"):
+        raise InputError(
+            f"the learner returned {policy!r:.60}, not a policy: return a function from a batch of "
+            "observations to their actions"
+        )
+    return policy
+
+
+def final_errors(policy: Any, task: Task, seed: int) -> Floats:
+    """Play the task's test episodes as one batch, and return their KS errors."""
+    games = task.episodes
+    envs = TaskEnv(task, Meter(games * task.horizon, seed)).vector(games, "Disabled")
+    act, highest = _from_the_start(policy, games), envs.single_action_space.n - 1  # type: ignore[attr-defined]
+    observations, info = envs.reset()
+    while not info:
+        actions = integers("the policy's batch of actions", act(observations), highest, (games,))
+        observations, *_, info = envs.step(actions)
+    return info["ks_error"]
+
+
+def _from_the_start(policy: Any, games: int) -> Callable[[Observation], Any]:
+    """Return the policy as a function, with no memory of earlier games."""
+    if hasattr(policy, "reset"):
+        policy.reset()
+    if not hasattr(policy, "predict"):
+        return policy
+    state, starts = None, np.ones(games, np.bool_)
+
+    def act(observations: Observation) -> Any:
+        nonlocal state, starts
+        actions, state = policy.predict(observations, state, starts)
+        starts = np.zeros(games, np.bool_)
+        return actions
+
+    return act
