@@ -1,10 +1,11 @@
-"""The Learners board's baselines. Each is entered as a user's learner is, and does as one could."""
+"""The Learners board's baselines. Each is entered and called just as a user's learner is."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sb3_contrib import RecurrentPPO
+from sb3_contrib.ppo_recurrent import MlpLstmPolicy
 from stable_baselines3 import A2C, DQN, PPO
 from stable_baselines3.common.utils import LinearSchedule
 from stable_baselines3.common.vec_env import VecNormalize
@@ -16,24 +17,44 @@ from tqm_gym.learning.vec_env import BatchedVecEnv
 from tqm_gym.policies.features import action_features
 from tqm_gym.policies.network import ArrayNetwork, Memory
 
+LONG_HORIZON = 64
+
+
+class Tuning(NamedTuple):
+    """An algorithm's options, and those that change where an action pays off only much later."""
+
+    usual: dict[str, Any]
+    patient: dict[str, Any]
+
 
 @dataclass(frozen=True)
 class Baseline:
+    """`rates` are the usual and the patient learning rate, which fall linearly to a twentieth."""
+
     algorithm: Any
     policy: Any
-    learning_rate: float
-    num_envs: int
-    options: dict[str, Any] = field(default_factory=dict)
-    greedy: bool = False
+    tuning: Tuning
+    rates: tuple[float, float]
+    policy_kwargs: dict[str, Any] = field(default_factory=dict)
+    greedy: bool = False  # Otherwise the returned policy draws its actions, as it did in training.
 
     def __call__(self, env: Any, steps: int, seed: int) -> Any:
-        stock = isinstance(self.policy, str)
-        envs = VecNormalize(BatchedVecEnv(env.vector(self.num_envs), seed), norm_obs=stock)
-        rate = LinearSchedule(self.learning_rate, self.learning_rate / 20, 1.0)
-        model = self.algorithm(self.policy, envs, rate, seed=seed, device="cpu", **self.options)
-        model.learn(steps)
+        patient = env.reward == "terminal" or env.delay > 0 or env.horizon > LONG_HORIZON
+        options = self.tuning.usual | (self.tuning.patient if patient else {})
+        stock, rate = not hasattr(self.policy, "arrays"), self.rates[patient]
+        envs = BatchedVecEnv(env.vector(options.pop("num_envs")), seed)
+        scaled = VecNormalize(envs, norm_obs=stock, gamma=options["gamma"])
+        model = self.algorithm(
+            self.policy,
+            scaled,
+            LinearSchedule(rate, rate / 20, 1.0),
+            policy_kwargs=dict(self.policy_kwargs),
+            seed=seed,
+            device="cpu",
+            **options,
+        ).learn(steps)
         if stock:
-            return StockActor(model, envs, self.greedy)
+            return StockActor(model, scaled, self.greedy)
         return SharedActor(ArrayNetwork(model.policy.arrays()), env.role, self.greedy, seed)
 
 
@@ -69,40 +90,45 @@ class SharedActor:
         return pick_by_coins(odds, self.coins.random(len(odds))), memory
 
 
-_PPO = {
-    "n_steps": 16,
-    "batch_size": 256,
-    "n_epochs": 4,
-    "gamma": 1.0,
-    "gae_lambda": 0.8,
-    "ent_coef": 0.01,
-}
-_A2C = {
-    "n_steps": 5,
-    "gamma": 1.0,
-    "gae_lambda": 0.8,
-    "ent_coef": 0.01,
-    "normalize_advantage": True,
-}
-_DQN = {
-    "gamma": 0.98,
-    "batch_size": 128,
-    "buffer_size": 100_000,
-    "train_freq": 1,
-    "learning_starts": 1024,
-    "target_update_interval": 1024,
-    "exploration_fraction": 0.3,
-    "n_steps": 3,
-}
-_LSTM = _PPO | {"n_steps": 8}
+class _WholeSequences:
+    """The same LSTM, run in one call. sb3-contrib runs it round by round if any episode starts,
+    though its buffer cuts the sequences so that only their first round can be a start."""
 
-ppo = Baseline(PPO, "MlpPolicy", 3e-3, 64, _PPO)
-ppo_shared = Baseline(PPO, SharedPolicy, 5e-3, 64, _PPO)
-a2c = Baseline(A2C, "MlpPolicy", 2e-3, 32, _A2C)
-a2c_shared = Baseline(A2C, SharedPolicy, 3e-3, 32, _A2C)
-dqn = Baseline(DQN, "MlpPolicy", 2e-3, 64, _DQN, greedy=True)
-dqn_shared = Baseline(DQN, SharedQPolicy, 2e-3, 64, _DQN, greedy=True)
-recurrent_ppo = Baseline(
-    RecurrentPPO, "MlpLstmPolicy", 3e-3, 128, _LSTM | {"policy_kwargs": {"lstm_hidden_size": 64}}
+    def _process_sequence(self, features: Any, states: Any, starts: Any, lstm: Any) -> Any:
+        carries_on = 1 - starts.reshape(1, states[0].shape[1], -1)[..., :1]
+        states = tuple(state * carries_on for state in states)
+        return super()._process_sequence(features, states, starts * 0, lstm)  # type: ignore[misc]
+
+
+class StockLstm(_WholeSequences, MlpLstmPolicy):
+    pass
+
+
+class SharedLstm(_WholeSequences, SharedLstmPolicy):
+    pass
+
+
+_PROMPT_CREDIT = {"gamma": 0.98, "gae_lambda": 0.6, "ent_coef": 0.01}
+_LATE_CREDIT = {"gamma": 0.97, "gae_lambda": 0.95, "ent_coef": 0.02, "n_steps": 32}
+_PPO = Tuning(
+    _PROMPT_CREDIT | {"num_envs": 64, "n_steps": 16, "batch_size": 512, "n_epochs": 4}, _LATE_CREDIT
 )
-recurrent_ppo_shared = Baseline(RecurrentPPO, SharedLstmPolicy, 5e-3, 128, _LSTM)
+_A2C = Tuning(
+    _PROMPT_CREDIT | {"num_envs": 32, "n_steps": 5, "normalize_advantage": True},
+    _LATE_CREDIT | {"num_envs": 16},
+)
+_DQN = Tuning(
+    {"num_envs": 64, "gamma": 0.85, "batch_size": 192, "buffer_size": 100_000, "train_freq": 1}
+    | {"learning_starts": 1024, "target_update_interval": 1024, "exploration_fraction": 0.3},
+    {"gamma": 0.97, "n_steps": 10},
+)
+_LSTM = {"lstm_hidden_size": 64}
+
+ppo = Baseline(PPO, "MlpPolicy", _PPO, (5e-3, 1e-3))
+ppo_shared = Baseline(PPO, SharedPolicy, _PPO, (8e-3, 3e-3))
+a2c = Baseline(A2C, "MlpPolicy", _A2C, (1e-3, 5e-4))
+a2c_shared = Baseline(A2C, SharedPolicy, _A2C, (3e-3, 2e-3))
+dqn = Baseline(DQN, "MlpPolicy", _DQN, (1e-3, 1e-3), greedy=True)
+dqn_shared = Baseline(DQN, SharedQPolicy, _DQN, (2e-3, 2e-3), greedy=True)
+recurrent_ppo = Baseline(RecurrentPPO, StockLstm, _PPO, (5e-3, 1e-3), _LSTM)
+recurrent_ppo_shared = Baseline(RecurrentPPO, SharedLstm, _PPO, (8e-3, 3e-3))

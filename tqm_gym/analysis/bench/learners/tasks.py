@@ -41,7 +41,7 @@ class Task:
 
 
 # A constant sample does nothing to `isotonic`, where it nearly solves small games against `exp3`.
-_TRICK = Task("trick", "the basics", "adversary", "isotonic", 3, 6, 8 * ROUND_BUDGET, 8192)
+_TRICK = Task("trick", "the basics", "adversary", "isotonic", 3, 4, 8 * ROUND_BUDGET, 16_384)
 _SEARCH = Task("search", "the basics", "estimator", "mixed", 16, 32, 8 * ROUND_BUDGET, 2048)
 _ALL_BUT_THE_LAST_ANSWER = "estimate", "visits", "mean_answer", "width"
 
