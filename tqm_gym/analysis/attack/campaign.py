@@ -4,7 +4,7 @@ Each stage gets a share of what is left, so what a cheap stage saves goes to the
 """
 
 import traceback
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -33,7 +33,8 @@ HOPE = 1.05  # What a learner that is still rising is credited with.
 
 
 class Campaign:
-    """`episodes` and `timesteps` hold whatever the budget, unless they are `None`."""
+    """`episodes` and `timesteps` hold whatever the budget, unless they are `None`. `pool` names
+    the shipped adversaries to try, by default all."""
 
     def __init__(
         self,
@@ -43,7 +44,9 @@ class Campaign:
         episodes: int | None,
         timesteps: int | None,
         progress: bool,
+        pool: Sequence[str] | None = None,
     ) -> None:
+        self.pool = shipped_names("adversary") if pool is None else pool
         self.target, self.budget, self.folder = target, budget, folder
         self.episodes, self.exact_episodes = episodes or DEFAULT_EPISODES, episodes is not None
         self.timesteps, self.progress = timesteps, progress
@@ -57,7 +60,7 @@ class Campaign:
         if not self.attempts:
             raise InputError(next(iter(self.failures.values())))
         self.pace = max(attempt.pace for attempt in self.of_kind("script")[:3])
-        shipped = {name: partial(self.shipped, name) for name in shipped_names("adversary")}
+        shipped = {name: partial(self.shipped, name) for name in self.pool}
         self.stage("shipped agents", 0.05, shipped)
         self.stage("searches", 0.14, self.searches(), searching=True)
         if not self.target.findings.unfair:

@@ -39,7 +39,8 @@ class Learners:
         target, cost = self.target, 1.0
         imitating = teaches(start)
         amount = budget.left * (1 - IMITATION_SHARE * imitating) / (1 + VALIDATION_SHARE)
-        for epochs in 1, 2 if target.compiled else 4:
+        # A slow estimator's steps are worth more epochs, but equal steps must buy equal attacks.
+        for epochs in 1, 2 if target.compiled or budget.in_steps else 4:
             if not budget.in_steps:
                 playing = self.pace * (0.7 if target.compiled else 1)
                 cost = self.correction * (playing + epochs * EPOCH_SECONDS * target.n / DEFAULT_N)

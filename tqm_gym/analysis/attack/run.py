@@ -68,10 +68,7 @@ def attack(
         require_training()
     budget, folder = _budget(seconds, steps), make_empty_folder(out)
     campaign = Campaign(target, budget, folder, episodes, timesteps, progress)
-    _guarded(campaign, "examining it", target.examine)
-    campaign.run()
-
-    winner = _guarded(campaign, "the run-off", lambda: _run_off(campaign)) or campaign.of_kind()[0]
+    winner = find_winner(campaign)
     fresh = _guarded(campaign, "confirming the winner", lambda: _confirm(campaign, winner))
     confirmed, repeat_seed = (fresh, target.confirming_seed) if fresh else (winner.result, seed)
     replay = _guarded(campaign, "saving a sequence", lambda: _save_worst(campaign, winner))
@@ -90,7 +87,7 @@ def attack(
         "bound": confirmed.guarantee.bound(horizon),
         "refuted": refutes(confirmed),
         "bracket": {"found": confirmed.error.mean, "proved": proved_mean(target, confirmed)},
-        "warnings": list(doubts(campaign, winner)),
+        "warnings": [str(doubt) for doubt in doubts(campaign, winner)],
         "failures": campaign.failures,
         "explanation": summary and summary | {"advice": list(advice(summary))},
         "seed": seed,
@@ -108,6 +105,13 @@ def attack(
 
     write_report(report, traced, campaign.of_kind(), folder / "report.html")
     return report
+
+
+def find_winner(campaign: Campaign) -> Attempt:
+    """Run the campaign. The winner's error is the largest of several, so measure it afresh."""
+    _guarded(campaign, "examining it", campaign.target.examine)
+    campaign.run()
+    return _guarded(campaign, "the run-off", lambda: _run_off(campaign)) or campaign.of_kind()[0]
 
 
 def _budget(seconds: float | None, steps: int | None) -> Budget:
