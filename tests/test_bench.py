@@ -1,3 +1,5 @@
+"""Running a suite: its cells, the backends, resuming, and what suite 1 released."""
+
 import csv
 import hashlib
 import json
@@ -14,20 +16,30 @@ import pytest
 from support import ROOT, run_python
 
 import tqm_gym
+from tqm_gym.adversaries.recorded import save_sequence
 from tqm_gym.analysis.bench import suite
 from tqm_gym.analysis.bench.backends import on_ray
+from tqm_gym.analysis.bench.cells import Cell
+from tqm_gym.analysis.bench.plan import plan_setting
+from tqm_gym.analysis.bench.players import Player, fingerprint
 from tqm_gym.analysis.bench.run import bench
 from tqm_gym.analysis.bench.scores import leaderboard, resampled_means
+from tqm_gym.analysis.bench.seeds import Seeds, choose_seeds
+from tqm_gym.base.randomness import ESTIMATOR, Purpose, draw_keys, key_source
 
 TINY = {"settings": [suite.Setting("tiny", n=6, k=2, horizon=20)], "quick": True}
-ENTRANTS = {"estimators": ["support:RoundRobin"], "adversaries": ["support:Contrarian"]}
+PLAYERS = {"estimators": ["support:RoundRobin"], "adversaries": ["support:Contrarian"]}
+ENTRANTS = PLAYERS | {"learners": ["idle:learn"]}
+SLIGHT = suite.Effort(episodes=16, steps=3000, learners=False, measured=16)
+RELEASED = ROOT / "tests/stored/suite1"
 
 
 @pytest.fixture(scope="module")
 def finished(tmp_path_factory):
     out = tmp_path_factory.mktemp("bench")
-    bench(out, workers=1, **TINY, **ENTRANTS)
-    return out
+    with mock.patch.dict(suite.EFFORTS, {("quick", "small"): SLIGHT}):
+        bench(out, workers=1, **TINY, **ENTRANTS)
+        yield out
 
 
 def results_in(out):
@@ -37,13 +49,58 @@ def results_in(out):
 def test_the_suite_is_frozen():
     sizes = [(one.name, one.n, one.k, one.horizon) for one in suite.SETTINGS]
     assert sizes == [("easy", 32, 3, 256), ("medium", 32, 1, 256), ("hard", 256, 1, 1024)]
-    assert (suite.SUITE_VERSION, suite.EVALUATION_SEED) == (1, 7305112026)
+    assert (suite.DEFAULT_SUITE, suite.EVALUATION_SEED) == (2, 7305112026)
     assert suite.EPISODES == {"full": 200, "quick": 16}
     agents = (name for panel in suite.PANELS.values() for name in panel if name.startswith("ppo"))
     weights = b"".join(
         (ROOT / "agents" / name / "weights.npz").read_bytes() for name in sorted(agents)
     )
     assert hashlib.sha256(weights).hexdigest().startswith("22c663d16e28")
+
+
+def assert_holds(found, stored):
+    """All that was stored is there, with the same value."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_holds(found[key], value)
+    elif isinstance(stored, list):
+        for one, other in zip(found, stored, strict=True):
+            assert_holds(one, other)
+    else:
+        assert found == pytest.approx(stored, abs=1e-12)
+
+
+def test_suite_1_gives_the_numbers_that_it_always_gave(tmp_path):
+    bench(tmp_path, workers=1, suite=1, **TINY, **PLAYERS)
+    assert_holds(results_in(tmp_path), results_in(RELEASED))
+    assert_holds(results_in(RELEASED), results_in(tmp_path))
+    sheets = [(out / "results.csv").read_text().splitlines() for out in (tmp_path, RELEASED)]
+    assert [line.split(",")[:9] for line in sheets[0]] == [x.split(",")[:9] for x in sheets[1]]
+    assert {"table", "img"} <= Tags((tmp_path / "report.html").read_text()).tags
+
+
+def test_suite_2_keeps_the_meaning_of_every_released_key(finished):
+    (found,), (stored,) = results_in(finished)["settings"], results_in(RELEASED)["settings"]
+    cells = {(cell["estimator"], cell["adversary"]): cell for cell in found["cells"]}
+    for cell in stored.pop("cells"):
+        assert_holds(cells[cell["estimator"], cell["adversary"]], cell)
+    for role in "estimators", "adversaries":
+        rows = {row["name"]: row for row in found[role]}
+        for row in stored.pop(role):
+            ranks = {key: mock.ANY for key in row if key.endswith("rank")}  # More players joined.
+            assert_holds({**rows[row["name"]], **ranks}, row)
+    assert_holds(found, stored)
+    sheets = [(out / "results.csv").read_text().splitlines()[0] for out in (finished, RELEASED)]
+    assert sheets[0] == sheets[1]
+
+
+def test_a_cell_of_suite_1_is_found_under_its_released_name():
+    players = Player("mw", "mw", "abc"), Player("blind", None)
+    described = b"(1, '0.1.0', (6, 2, 20, 16, 0), [('mw', 'abc'), ('blind', None)])"
+    key = Cell(1, *TINY["settings"], *players, 16, 0).key_in("0.1.0")
+    assert key == hashlib.sha256(described).hexdigest()[:24]
+    source = (ROOT / "tqm_gym/estimators/mw.py").read_bytes()
+    assert fingerprint(1, "estimator", "mw") == hashlib.sha256(source).hexdigest()
 
 
 def test_a_cell_is_a_game_that_anyone_can_play(finished):
@@ -74,6 +131,7 @@ def test_the_bootstrap_has_the_width_of_the_normal_interval():
 def test_results_do_not_depend_on_the_workers(finished, tmp_path):
     run_python(
         "from tqm_gym.analysis.bench import run, suite\n"
+        f"suite.EFFORTS['quick', 'small'] = suite.{SLIGHT}\n"
         f"run.bench({str(tmp_path)!r}, settings=[suite.Setting('tiny', 6, 2, 20)], quick=True, "
         f"workers=2, **{ENTRANTS})",
         cwd=ROOT / "tests",
@@ -136,11 +194,15 @@ def test_results_do_not_depend_on_the_backend(ray, finished, tmp_path):
 
 def test_resumes_from_finished_cells(finished, tmp_path):
     out = shutil.copytree(finished, tmp_path / "copy")
-    lost, *kept = sorted((out / "cells").iterdir())
-    lost.unlink()
+    kinds = {tuple(json.loads(path.read_text())): path for path in (out / "cells").iterdir()}
+    lost = kinds.values()
+    assert len(lost) == 3  # A cell, an attack and a learner's run.
+    for path in lost:
+        path.unlink()
+    kept = [*(out / "cells").iterdir()]
     stamps = [path.stat().st_mtime_ns for path in kept]
     bench(out, workers=1, **TINY, **ENTRANTS)
-    assert lost.exists()
+    assert all(path.exists() for path in lost)
     assert [path.stat().st_mtime_ns for path in kept] == stamps
     assert results_in(out) == results_in(finished)
 
@@ -164,31 +226,96 @@ def test_a_raising_entrant_fails_alone_and_names_stay_text(finished, tmp_path, m
     (setting,) = bench(out, workers=1, estimators=["support:Crashes", name], **TINY)["settings"]
     assert {c["estimator"] for c in setting["cells"] if "failure" in c} == {"support:Crashes"}
     assert setting["estimators"][-1] == {"name": "support:Crashes"}
+    last = setting["boards"]["estimators"][-1]
+    assert (last["name"], last["rank"], last["found"]) == ("support:Crashes", None, None)
+    assert "boom" in last["failure"]
 
     page = Tags((out / "report.html").read_text())
     assert {"table", "img"} <= page.tags
     assert not {"script", "b"} & page.tags
     assert all(link.startswith(("#", "data:")) for link in page.links)
-    with (out / "results.csv").open() as file:
-        assert f"'{name}" in {row["estimator"] for row in csv.DictReader(file)}
+    for sheet in "results.csv", "estimators.csv":
+        with (out / sheet).open() as file:
+            assert f"'{name}" in {row["estimator"] for row in csv.DictReader(file)}
 
 
-def test_an_edited_entrant_is_played_again(finished, tmp_path, monkeypatch):
+@pytest.mark.parametrize("number", suite.SUITES)
+def test_an_edited_entrant_is_played_again(number, tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
-    out, counts = shutil.copytree(finished, tmp_path / "copy"), []
-    for comment in "# one", "# two":
-        (tmp_path / "edited.py").write_text(
-            f"import support\nclass A(support.Contrarian): ... {comment}"
+    keys, sequence = [], tmp_path / "worst.json"
+    for sample in 1, 2:
+        (tmp_path / f"edited{number}.py").write_text(
+            f"import support\nclass A(support.Contrarian): ... # {sample}"
         )
-        bench(out, workers=1, adversaries=["edited:A"], **TINY)
-        counts.append(len([*(out / "cells").iterdir()]))
-    assert counts[1] - counts[0] == len(suite.PANELS["estimator"])
+        save_sequence(sequence, [sample] * 20, 6)
+        entrants = f"edited{number}:A", str(sequence)
+        plan = plan_setting(number, *TINY["settings"], "quick", Seeds(0), adversaries=entrants)
+        keys.append({cell.key() for cell in plan.cells})
+    assert len(keys[1] - keys[0]) == len(entrants) * len(suite.PANELS["estimator"])
 
 
-def test_the_command_adds_a_users_sequence(cli, tmp_path, monkeypatch):
+def test_the_command_adds_a_users_sequence(finished, cli, tmp_path, monkeypatch):
     monkeypatch.setattr("tqm_gym.cli.bench.SETTINGS", TINY["settings"])
+    shutil.copytree(finished, "bench-results")
     (tmp_path / "a.csv").write_text("price\n" + "1\n2\n4\n" * 10)
-    status, out, _ = cli("bench", "--quick", "--workers", 1, "--data", "a.csv", "--n", 4)
+    flags = "--data", "a.csv", "--n", 4, "--learner", "idle:learn"
+    status, out, _ = cli("bench", "--quick", "--workers", 1, *flags)
     assert status == 0
-    assert "a.csv: price: n=4, k=1, horizon=30" in out
+    for words in "a.csv: price: n=4, k=1, horizon=30", "found by attack", "share", "idle:learn":
+        assert words in out
     assert len(results_in(tmp_path / "bench-results")["settings"]) == 2
+
+
+def test_without_torch_an_entrant_is_attacked_without_learners_and_not_ranked(
+    finished, tmp_path, monkeypatch
+):
+    out, effort = shutil.copytree(finished, tmp_path / "copy"), SLIGHT._replace(learners=True)
+    monkeypatch.setitem(suite.EFFORTS, ("quick", "small"), effort)
+    monkeypatch.setattr("tqm_gym.base.errors.find_spec", lambda module: None)
+    (mw, *_) = plan_setting(2, *TINY["settings"], "quick", Seeds(0)).attacks
+    shutil.copy(out / f"cells/{mw.without_learners().key()}.json", out / f"cells/{mw.key()}.json")
+
+    results = bench(out, workers=1, **TINY, **PLAYERS)
+    rows = results["settings"][0]["boards"]["estimators"]
+    assert {row["name"]: row["rank"] for row in rows if row["rank"]} == {"mw": 1}
+    assert all(row["found"] for row in rows)
+    (note,) = results["notes"]
+    assert "support:RoundRobin" in note
+    assert "tqm-gym[train]" in (out / "report.html").read_text()
+
+
+def test_a_private_seed_is_in_nothing_that_is_written(finished, tmp_path, monkeypatch):
+    monkeypatch.setitem(suite.PANELS, "estimator", ("exp3",))
+    out, secret = tmp_path / "out", tmp_path / "secret"
+    results = bench(out, workers=1, private_seed=secret, learners=["idle:learn"], **TINY)
+    assert results["seed"] is None
+    assert secret.stat().st_mode & 0o077 == 0
+
+    seeds = choose_seeds(0, secret, out)
+    plan = plan_setting(2, *TINY["settings"], "quick", seeds)
+    own = [job.seed for job in (*plan.cells, *plan.attacks)] + [seeds.of("learners")]
+    assert len(set(own)) == len(own)
+    assert all((out / f"cells/{job.key()}.json").exists() for job in (*plan.cells, *plan.attacks))
+    hidden = [seeds.secret, *own, *(seed + suite.EVALUATION_SEED for seed in own)]
+    hidden += [cell.measuring_seed for cell in plan.attacks]
+    written = "".join(f"{path}{path.read_text()}" for path in out.rglob("*") if path.is_file())
+    assert [one for one in hidden if str(one) in written] == []
+
+
+class Peeks:
+    """Finds its episode from its seed, and answers with what `uniform` plays under a known seed."""
+
+    def __init__(self, n, horizon, seed):
+        keys = draw_keys(key_source(suite.EVALUATION_SEED, Purpose.PLAY), 16)
+        episode = np.argmax(keys[:, ESTIMATOR] >> 32 == seed)
+        played = tqm_gym.play("mw", "uniform", n, 1, horizon, 16, suite.EVALUATION_SEED)
+        self.query, self.update, self.estimate = list, len, lambda: played.cdfs[episode]
+
+
+def test_a_private_seed_stops_an_entrant_that_works_out_its_opponents_coins():
+    def error(seeds):
+        players = Player("peeks", Peeks), Player("uniform", "uniform")
+        return np.mean(Cell(2, *TINY["settings"], *players, 16, seeds.of("cell")).play()["errors"])
+
+    assert error(choose_seeds(0, None, "out")) == 0
+    assert error(choose_seeds(0, ROOT / "tests/stored/suite2/private-seed.json", "out")) > 0.1

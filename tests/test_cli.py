@@ -94,6 +94,13 @@ def test_play_on_a_real_trace(report):
         (("attack", "--estimator", "nobody"), "unknown estimator"),
         (("bench", "--adversary", "nobody"), "unknown adversary"),
         (("bench", "--workers", 0), "workers=0"),
+        (("bench", "--learner", "nobody"), "unknown learner"),
+        (("bench", "--suite", 1, "--learner", "ppo"), "no board for learners"),
+        (("bench", "--private-seed", "secret", "--seed", 1), "given twice"),
+        (("bench", "--private-seed", "bench-results/secret"), "would be published"),
+        (("bench", "--private-seed", "no/secret"), "cannot write no/secret"),
+        (("bench", "--replay", "full"), "unknown built-in estimator"),
+        (("bench", "--replay", "mw", "--quick"), "leave out --quick"),
     ],
 )
 def test_bad_input_gets_one_line_and_status_2(words, message, refusal, tmp_path):

@@ -21,8 +21,11 @@ from support import ROOT, RoundRobin, games, tell_all
 
 import tqm_gym
 from tqm_gym.adversaries.recorded import save_sequence
+from tqm_gym.analysis.bench.attacks import AttackCell, unpack
 from tqm_gym.analysis.bench.cells import Cell
-from tqm_gym.analysis.bench.run import _load_cell
+from tqm_gym.analysis.bench.seeds import choose_seeds
+from tqm_gym.analysis.bench.store import load_outcome
+from tqm_gym.analysis.bench.suite import EFFORTS
 from tqm_gym.base.compiled import row
 from tqm_gym.game.match import Match
 from tqm_gym.game.registry import resolve_estimator
@@ -77,9 +80,21 @@ def use_sequence(path):
 
 
 def use_cell(path):
-    outcome = _load_cell(path, Cell(None, "mw", "uniform", episodes=4, seed=0))
+    outcome = load_outcome(path, Cell(1, None, None, None, episodes=4, seed=0))
     assert (len(outcome["errors"]), len(outcome["curve"])) == (4, 16)
     assert all(0 <= error <= 1 for error in outcome["errors"] + outcome["curve"])
+
+
+def use_attack_cell(path):
+    outcome = load_outcome(path, AttackCell(None, None, EFFORTS["full", "small"], seed=0))
+    assert 0 <= outcome["error"]["mean"] <= outcome["error"]["high"]
+    assert outcome["proved"] is None or 0 <= outcome["proved"] <= 1
+    assert isinstance(" ".join([outcome["by"], *outcome["warnings"]]), str)
+    assert outcome["file"] is None or unpack(outcome["file"])[0] == ".json"
+
+
+def use_private_seed(path):
+    assert 0 <= choose_seeds(0, path, "elsewhere").of("work") < 2**63
 
 
 def saved_agent(folder):
@@ -135,6 +150,8 @@ FORMATS = {
     "samples": (lambda folder: STORED / "attack/worst.json", use_sequence),
     "functions": (saved_functions, use_sequence),
     "cell": (lambda folder: STORED / "bench/cell.json", use_cell),
+    "attack cell": (lambda folder: STORED.parent / "suite2/attack-cell.json", use_attack_cell),
+    "private seed": (lambda folder: STORED.parent / "suite2/private-seed.json", use_private_seed),
 }
 
 

@@ -131,6 +131,7 @@ def test_installed_from_a_wheel_all_works_without_extras(repository, tmp_path):
     python, packages = install(next(tmp_path.glob("*.whl")), tmp_path / "venv", without=extras)
     assert (packages / "tqm_gym/py.typed").exists()
     assert (packages / "tqm_gym/analysis/bench/report.html").exists()
+    assert (packages / "tqm_gym/analysis/bench/known/results.npz").exists()
     assert not (packages / "agents").exists()
     code = """
 import sys, tqm_gym, tqm_gym.cli

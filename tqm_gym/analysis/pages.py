@@ -2,7 +2,6 @@
 
 import base64
 from collections.abc import Mapping
-from importlib import resources
 from pathlib import Path
 from typing import Any
 
@@ -17,8 +16,12 @@ def data_url(axes: Axes) -> str:
     return "data:image/png;base64," + base64.b64encode(render_plot(axes, "png")).decode()
 
 
+def render(package: str | None, template: str, values: Mapping[str, Any]) -> str:
+    """Fill in a template that lies in `package`. It may include the others there."""
+    loader = jinja2.PackageLoader(str(package), "")
+    pages = jinja2.Environment(loader=loader, autoescape=True, trim_blocks=True, lstrip_blocks=True)
+    return pages.get_template(template).render(values)
+
+
 def write_page(package: str | None, path: Path, values: Mapping[str, Any]) -> None:
-    """Fill in the `report.html` that lies in `package`."""
-    template = resources.files(str(package)).joinpath("report.html").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    write_atomically(path, environment.from_string(template).render(values))
+    write_atomically(path, render(package, "report.html", values))

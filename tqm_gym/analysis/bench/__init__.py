@@ -1,1 +1,1 @@
-"""The benchmark: a frozen suite, its cells, their scores and the report."""
+"""The benchmark: the frozen suites, their units of work, the boards and the report."""

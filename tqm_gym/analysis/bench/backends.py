@@ -1,4 +1,4 @@
-"""Running cells in parallel. Results come back as they finish, so each can be saved at once."""
+"""Running jobs in parallel. Results come back as they finish, so each can be saved at once."""
 
 import os
 import sys
@@ -10,23 +10,23 @@ from unittest import mock
 
 import joblib
 
-from tqm_gym.analysis.bench.cells import Cell, run_cell
+from tqm_gym.analysis.bench.jobs import Job, Outcome, run_job
 from tqm_gym.base.errors import InputError
 
-Finished = Iterator[tuple[int, dict[str, Any]]]
+Finished = Iterator[tuple[int, Outcome]]
 PRIVATE = "local"  # Ray's own address for a new instance.
 
 
-def on_joblib(cells: Mapping[int, Cell], workers: int) -> Finished:
-    tasks = (joblib.delayed(run_cell)(*item, _search_path()) for item in cells.items())
+def on_joblib(jobs: Mapping[int, Job], workers: int) -> Finished:
+    tasks = (joblib.delayed(run_job)(*item, _search_path()) for item in jobs.items())
     yield from joblib.Parallel(workers, return_as="generator_unordered", batch_size=1)(tasks)
 
 
-def on_ray(cells: Mapping[int, Cell], workers: int) -> Finished:
+def on_ray(jobs: Mapping[int, Job], workers: int) -> Finished:
     """Use the cluster that `RAY_ADDRESS` names, or else a private instance on loopback."""
     with _connected_ray(workers) as ray:
-        task = ray.remote(run_cell)
-        pending = [task.remote(*item, _search_path()) for item in cells.items()]
+        task = ray.remote(run_job)
+        pending = [task.remote(*item, _search_path()) for item in jobs.items()]
         while pending:
             done, pending = ray.wait(pending)
             yield from ray.get(done)

@@ -1,30 +1,27 @@
-"""Run the suite, resuming from finished cells, and gather the results."""
+"""Run a suite, resuming from finished cells, and write the results."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import joblib
-from tqdm import tqdm
 
+from tqm_gym.analysis.bench import learners as learners_board
+from tqm_gym.analysis.bench.attacks import AttackCell, unpack
 from tqm_gym.analysis.bench.backends import BACKENDS
-from tqm_gym.analysis.bench.cells import DATA, Cell, fingerprint, list_cells
-from tqm_gym.analysis.bench.report import write_csv, write_html
-from tqm_gym.analysis.bench.scores import interval, leaderboard, resampled_means
-from tqm_gym.analysis.bench.suite import (
-    CURVE_POINTS,
-    PANELS,
-    SETTINGS,
-    SUITE_VERSION,
-    TRIVIAL,
-    Setting,
-)
-from tqm_gym.base.errors import require_extra
-from tqm_gym.base.integrity import ROUNDING, checking, entry, within
+from tqm_gym.analysis.bench.boards import winner_path
+from tqm_gym.analysis.bench.jobs import Job, Outcome
+from tqm_gym.analysis.bench.plan import Plan, plan_setting, summarise
+from tqm_gym.analysis.bench.report import write_html
+from tqm_gym.analysis.bench.seeds import choose_seeds
+from tqm_gym.analysis.bench.sheets import write_sheets
+from tqm_gym.analysis.bench.store import Store
+from tqm_gym.analysis.bench.suite import DEFAULT_SUITE, SETTINGS, SUITES, Setting
+from tqm_gym.base.errors import InputError, MissingExtraError, require_extra
 from tqm_gym.base.limits import one_of, whole
-from tqm_gym.base.storage import PathLike, load_json, make_folder, save_json
-from tqm_gym.game.checks import numbers
-from tqm_gym.game.play import curve_rounds
+from tqm_gym.base.storage import PathLike, make_folder, save_json, write_atomically
+from tqm_gym.learning import require_training
 
 MAX_WORKERS = 4096
 
@@ -34,73 +31,77 @@ def bench(
     *,
     estimators: Sequence[str] = (),
     adversaries: Sequence[str] = (),
+    learners: Sequence[str] = (),
     settings: Sequence[Setting] = SETTINGS,
     quick: bool = False,
     seed: int = 0,
     backend: str = "joblib",
     workers: int | None = None,
+    suite: int = DEFAULT_SUITE,
+    private_seed: PathLike | None = None,
+    fresh: bool = False,
+    fresh_baselines: bool = False,
 ) -> dict[str, Any]:
-    """Score the panels and these entrants, and write the JSON, CSV and HTML into `out`."""
+    """Score the built-in players and these entrants, and write the JSON, CSV and HTML into `out`.
+
+    Args:
+        private_seed: the file of a secret seed, which is made if it does not exist.
+        fresh: play the built-in estimators and adversaries, though their results are shipped.
+        fresh_baselines: the same for the built-in learners.
+    """
     if one_of("backend", backend, BACKENDS) == "ray":
         require_extra("ray", "ray")
     workers = whole("workers", joblib.cpu_count() if workers is None else workers, 1, MAX_WORKERS)
-    given = {"estimator": estimators, "adversary": adversaries}
-    named = {role: (*PANELS[role], *given[role]) for role in PANELS}
-    prints = {(role, name): fingerprint(role, name) for role in named for name in named[role]}
-    entrants = {role: list(dict.fromkeys([*named[role], TRIVIAL[role]])) for role in named}
-    size = "quick" if quick else "full"
-    cells = list(list_cells(settings, entrants, size, whole("seed", seed, 0, 2**63)))
+    if whole("suite", suite, SUITES[0], SUITES[-1]) == 1 and (learners or fresh_baselines):
+        raise InputError("suite 1 has no board for learners: leave out --suite 1")
+    seeds, size = choose_seeds(seed, private_seed, out), "quick" if quick else "full"
+    plans = [plan_setting(suite, one, size, seeds, estimators, adversaries) for one in settings]
+    runs = learners_board.list_runs(learners, quick, seeds.of("learners"), fresh_baselines)
 
-    store = make_folder(Path(out, "cells"))
-    paths = [store / f"{cell.key(prints)}.json" for cell in cells]
-    outcomes = {i: _load_cell(path, cells[i]) for i, path in enumerate(paths) if path.exists()}
-    if missing := {i: cell for i, cell in enumerate(cells) if i not in outcomes}:
-        finished = BACKENDS[backend](missing, workers)
-        for i, outcome in tqdm(finished, "cells", total=len(cells), initial=len(outcomes)):
-            outcomes[i] = outcome
-            if "failure" not in outcome:  # A failed cell is tried again by the next run.
-                save_json(paths[i], "cell", outcome)
+    store = Store(Path(out, "cells"), fresh)
+    plans, notes = _with_what_is_installed(plans, store)
+    attacks = [cell for plan in plans for cell in plan.attacks]
+    cells = [cell for plan in plans for cell in plan.cells]
+    # The longest go first, so that the workers finish together.
+    outcomes = store.gather([*runs, *reversed(attacks), *cells], backend, workers)
 
-    played = {cell: outcomes[i] for i, cell in enumerate(cells)}
-    summaries = [_summarise(setting, entrants, played) for setting in settings]
-    results = {"suite": SUITE_VERSION, "size": size, "seed": seed, "settings": summaries}
+    public = private_seed is None
+    results: dict[str, Any] = {"suite": suite, "size": size, "seed": seed if public else None}
+    results["settings"] = [summarise(plan, outcomes, public) for plan in plans]
+    if suite > 1:
+        results["learners"] = learners_board.board({run: outcomes[run] for run in runs})
+        results["notes"] = notes
+    _save_winners(attacks, outcomes, Path(out))
     save_json(Path(out, "results.json"), "bench", results)
-    write_csv(results, Path(out, "results.csv"))
+    write_sheets(results, Path(out))
     write_html(results, Path(out, "report.html"))
     return results
 
 
-def _load_cell(path: Path, cell: Cell) -> dict[str, Any]:
-    stored, lengths = load_json(path, "cell"), {"errors": cell.episodes, "curve": CURVE_POINTS}
-    with checking(path, "delete it, and that cell is played again"):
-        for key, length in lengths.items():
-            within(key, numbers(key, entry(stored, key, list), (length,)), 0, 1 + ROUNDING)
-    return {key: stored[key] for key in lengths}
-
-
-def _summarise(
-    setting: Setting, entrants: Mapping[str, Sequence[str]], played: Mapping[Cell, dict[str, Any]]
-) -> dict[str, Any]:
-    rows, means = [], {}
-    for cell, outcome in played.items():
-        if cell.setting is not setting:
-            continue
-        row = {"estimator": cell.estimator, "adversary": cell.adversary, "episodes": cell.episodes}
-        if "failure" in outcome:
-            rows.append(row | {"failure": outcome["failure"]})
-        else:
-            means[cell.estimator, cell.adversary] = resampled = resampled_means(outcome["errors"])
-            rows.append(row | interval(resampled) | {"curve": outcome["curve"]})
-    scripted = setting.samples is None
-    panel = PANELS["adversary"] if scripted else (DATA,)
-    attackers = entrants["adversary"] if scripted else ()
-    return {
-        "name": setting.name,
-        "n": setting.n,
-        "k": setting.k,
-        "horizon": setting.horizon,
-        "rounds": curve_rounds(setting.horizon, CURVE_POINTS),
-        "estimators": leaderboard("estimator", entrants["estimator"], panel, means),
-        "adversaries": leaderboard("adversary", attackers, PANELS["estimator"], means),
-        "cells": rows,
+def _with_what_is_installed(plans: list[Plan], store: Store) -> tuple[list[Plan], list[str]]:
+    """Without torch, an attack that is yet to be played goes without its learners."""
+    try:
+        require_training()
+    except MissingExtraError as error:
+        missing = str(error)
+    else:
+        return plans, []
+    weakened = {
+        cell: cell.without_learners()
+        for plan in plans
+        for cell in plan.attacks
+        if cell.effort.learners and store.find(cell) is None
     }
+    names = ", ".join(dict.fromkeys(cell.estimator.name for cell in weakened))
+    note = f"No learner attacked {names}. Those errors may be too low, so they have no rank. "
+    return (
+        [replace(plan, attacks=[weakened.get(one, one) for one in plan.attacks]) for plan in plans],
+        [f"{note}The cause is that {missing}."] if weakened else [],
+    )
+
+
+def _save_winners(attacks: list[AttackCell], outcomes: Mapping[Job, Outcome], out: Path) -> None:
+    for cell in attacks:
+        if path := winner_path(cell, outcomes[cell]):
+            make_folder((out / path).parent)
+            write_atomically(out / path, unpack(outcomes[cell]["file"])[1])

@@ -1,14 +1,20 @@
-"""The frozen suite. A change to any value here makes a new `SUITE_VERSION`."""
+"""The frozen suites. A change to any value here, but for `LATER_ESTIMATORS`, makes a new one.
+
+Suite 1 plays panels of estimators and adversaries against each other. Suite 2 also attacks each
+estimator, and has a board for learners.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from tqm_gym.base.compiled import Floats, Ints
 
-SUITE_VERSION = 1
+SUITES = 1, 2
+DEFAULT_SUITE = 2
 EVALUATION_SEED = 7_305_112_026
-EPISODES = {"full": 200, "quick": 16}
+EPISODES = {"full": 200, "quick": 16}  # Of a cell in suite 1.
 DATA_EPISODES = {"full": 50, "quick": 4}
 CURVE_POINTS = 16
 
@@ -41,6 +47,44 @@ PANELS = {
     "adversary": (*ANALYTIC["adversary"], "ppo-vs-mw", "ppo-vs-exp3"),
 }
 TRIVIAL = {"estimator": "blind", "adversary": "constant"}
+
+# What suite 2 adds. `python benchmarks/suite.py --tune` finds the options of the tuned `exp3`.
+TUNED = "exp3-tuned"
+TUNED_OPTIONS = {
+    "easy": {"epsilon": 1.0, "eta": 0.2},
+    "medium": {"epsilon": 1.0, "eta": 0.2},
+    "hard": {"epsilon": 2 / 3, "eta": 0.1},
+}
+OPPONENTS = (*PANELS["estimator"], TUNED)  # Adversaries are scored against these.
+MORE_ADVERSARIES = "commit", "fast-ppo-vs-exp3-plus"
+POOL = "fast-ppo-vs-exp3-plus", "ppo-vs-exp3", "ppo-vs-mw"  # The agents that the attack tries.
+ORDINARY = "uniform", "market"
+
+# These are ranked as an entrant is, and so change no other player's figures. After adding one, run
+# `python benchmarks/suite.py`, which plays its cells alone and ships them.
+LATER_ESTIMATORS: tuple[str, ...] = ()
+
+
+class Effort(NamedTuple):
+    """What suite 2 spends in one setting. It is the same for every estimator."""
+
+    episodes: int  # Of a cell.
+    steps: int  # The budget of an attack.
+    learners: bool  # Whether an attack trains any.
+    measured: int  # The episodes on which the winner of an attack is measured afresh.
+
+
+LARGEST_SMALL_N = 32  # Beyond it, a network's step costs too much to train one.
+EFFORTS = {
+    ("full", "small"): Effort(200, 2_000_000, True, 1000),
+    ("full", "large"): Effort(50, 2_000_000, False, 200),
+    ("quick", "small"): Effort(16, 300_000, False, 100),
+    ("quick", "large"): Effort(8, 300_000, False, 16),
+}
+
+
+def effort_for(setting: Setting, size: str) -> Effort:
+    return EFFORTS[size, "small" if setting.n <= LARGEST_SMALL_N else "large"]
 
 
 class Blind:

@@ -1,0 +1,121 @@
+"""The suite's attack on one estimator in one setting: `attack` at a fixed budget of steps."""
+
+import base64
+import math
+import tempfile
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from tqm_gym.analysis.attack.budget import Budget
+from tqm_gym.analysis.attack.campaign import Campaign
+from tqm_gym.analysis.attack.doubts import doubts
+from tqm_gym.analysis.attack.run import find_winner
+from tqm_gym.analysis.attack.target import FIRST_EPISODES, REPEATS_THAT_SETTLE, Attempt, Target
+from tqm_gym.analysis.attack.verdict import proved_mean, refutes
+from tqm_gym.analysis.bench.jobs import Outcome, release, short_digest
+from tqm_gym.analysis.bench.players import Player, fingerprint
+from tqm_gym.analysis.bench.suite import EVALUATION_SEED, POOL, Effort, Setting
+from tqm_gym.base.errors import InputError
+from tqm_gym.base.integrity import ROUNDING, entry, require
+from tqm_gym.base.limits import one_of, whole
+from tqm_gym.base.randomness import Purpose, derive_seeds
+from tqm_gym.game.play import Result
+from tqm_gym.game.registry import ADVERSARIES
+from tqm_gym.game.scoring import Interval
+from tqm_gym.game.settings import Settings
+from tqm_gym.policies.zoo import WEIGHTS
+
+SUFFIXES = ".npz", ".json"  # Of a learner's weights, and of a sequence.
+REFUTED = "The guarantee that it claims was refuted."
+
+
+@dataclass(frozen=True, eq=False)
+class AttackCell:
+    setting: Setting
+    estimator: Player
+    effort: Effort
+    seed: int = field(repr=False)  # It may be private, so no outcome holds it.
+
+    def key(self) -> str:
+        return self.key_in(release())
+
+    def key_in(self, release: str | None) -> str:
+        setting, effort = self.setting, self.effort
+        game = setting.n, setting.k, setting.horizon, self.seed
+        budget = effort.steps, effort.learners, effort.measured
+        pool = [fingerprint(2, "adversary", name) for name in POOL]
+        return short_digest(("attack", release, game, budget, pool, self.estimator.described()))
+
+    def without_learners(self) -> "AttackCell":
+        return replace(self, effort=self.effort._replace(learners=False))
+
+    @property
+    def measuring_seed(self) -> int:
+        """The seed on which `attack` too confirms its winner."""
+        return derive_seeds(EVALUATION_SEED + self.seed, Purpose.SEARCH, 2)[1]
+
+    def play(self) -> Outcome:
+        """Return the winner, which `play` takes as `adversary` or `file`, with its `options`."""
+        setting, estimator = self.setting, self.estimator
+        game = Settings(setting.n, setting.k, setting.horizon)
+        target = Target(estimator.seat, estimator.options, game, EVALUATION_SEED + self.seed)
+        budget, timesteps = Budget(self.effort.steps, True), None if self.effort.learners else 0
+        with tempfile.TemporaryDirectory() as folder:
+            campaign = Campaign(target, budget, Path(folder), None, timesteps, False, POOL)
+            winner = find_winner(campaign)
+            if campaign.failures:  # Or an estimator could dodge its worst attack by raising.
+                raise InputError(next(iter(campaign.failures.values())))
+            result, packed = self._measure(target, winner), pack(winner.adversary)
+        warnings = [doubt.cause for doubt in doubts(campaign, winner)]
+        return {
+            "error": result.error._asdict(),
+            "episodes": len(result.errors),
+            "by": winner.name,
+            "options": winner.options,
+            "proved": proved_mean(target, result),
+            "warnings": [REFUTED] * refutes(result) + warnings,
+            **packed,
+        }
+
+    def _measure(self, target: Target, winner: Attempt) -> Result:
+        """`attack` confirms on what is left of its budget, which differs between estimators."""
+        affordable = self.effort.steps // (target.horizon * winner.weight)  # Few, for a planner.
+        most = max(min(self.effort.measured, affordable), FIRST_EPISODES)
+        least = most if target.findings.flips_coins else REPEATS_THAT_SETTLE
+        plenty = Budget(4 * most * target.horizon * winner.weight, in_steps=True)
+        return target.measure(winner, plenty, most, self.measuring_seed, least)[0]
+
+    def vet(self, stored: Outcome) -> Outcome:
+        kinds = {"error": dict, "episodes": int, "by": str, "options": dict, "warnings": list}
+        outcome: Outcome = {key: entry(stored, key, kind) for key, kind in kinds.items()}
+        mean, low, high = (entry(outcome["error"], part, float) for part in Interval._fields)
+        require(len(outcome["error"]) == len(Interval._fields), "its error has a stray part")
+        require(0 <= mean <= 1 + ROUNDING, f"{mean} is no KS error")
+        require(-math.inf < low <= mean <= high < math.inf, "its interval is out of order")
+        whole("episodes", outcome["episodes"], 1, max(self.effort.measured, FIRST_EPISODES))
+        require(all(type(one) is str for one in outcome["warnings"]), "a warning is not text")
+        proved = stored.get("proved", math.nan)
+        require(proved is None or (type(proved) is float and 0 <= proved <= 1), "no such bound")
+        if (file := stored.get("file")) is not None:
+            unpack(entry(stored, "file", dict))
+        adversary = None if stored.get("adversary") is None else entry(stored, "adversary", str)
+        return outcome | {"proved": proved, "adversary": adversary, "file": file}
+
+
+def pack(adversary: Any) -> Outcome:
+    """Keep an adversary's name, or else its file: a worker's disk may be another machine's."""
+    if isinstance(adversary, str) and adversary in ADVERSARIES.names():
+        return {"adversary": adversary, "file": None}
+    path = Path(adversary, WEIGHTS) if Path(adversary).is_dir() else Path(adversary)
+    content = base64.b64encode(path.read_bytes()).decode()
+    return {"adversary": None, "file": {"suffix": path.suffix, "base64": content}}
+
+
+def unpack(file: Outcome) -> tuple[str, bytes]:
+    """Return the suffix and the content of a file that `pack` kept."""
+    suffix, text = one_of("suffix", file.get("suffix"), SUFFIXES), entry(file, "base64", str)
+    try:
+        return suffix, base64.b64decode(text, validate=True)
+    except ValueError:
+        raise InputError("the winner's file is not in base64") from None
