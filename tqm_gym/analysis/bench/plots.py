@@ -12,7 +12,7 @@ from tqm_gym.envs.plots import new_plot
 from tqm_gym.envs.rendering import ESTIMATE, QUERY, SAMPLE, TRUTH
 
 Row = Mapping[str, Any]
-CONTENDER = 1.4  # A contender's error is at most this many times the median.
+CONTENDER = 1.7  # A contender's error is at most this many times the median.
 ROOM = 1.1
 LONGEST_LABEL = 28
 
