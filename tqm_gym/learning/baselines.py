@@ -113,6 +113,8 @@ _LATE_CREDIT = {"gamma": 0.97, "gae_lambda": 0.95, "ent_coef": 0.02, "n_steps": 
 _PPO = Tuning(
     _PROMPT_CREDIT | {"num_envs": 64, "n_steps": 16, "batch_size": 512, "n_epochs": 4}, _LATE_CREDIT
 )
+# With less entropy, an MLP often settles for a local optimum of the easiest task.
+_STOCK_PPO = Tuning(_PPO.usual | {"gamma": 1.0, "ent_coef": 0.04}, _LATE_CREDIT)
 _A2C = Tuning(
     _PROMPT_CREDIT | {"num_envs": 32, "n_steps": 5, "normalize_advantage": True},
     _LATE_CREDIT | {"num_envs": 16},
@@ -124,7 +126,7 @@ _DQN = Tuning(
 )
 _LSTM = {"lstm_hidden_size": 64}
 
-ppo = Baseline(PPO, "MlpPolicy", _PPO, (5e-3, 1e-3))
+ppo = Baseline(PPO, "MlpPolicy", _STOCK_PPO, (5e-3, 1e-3))
 ppo_shared = Baseline(PPO, SharedPolicy, _PPO, (8e-3, 3e-3))
 a2c = Baseline(A2C, "MlpPolicy", _A2C, (1e-3, 5e-4))
 a2c_shared = Baseline(A2C, SharedPolicy, _A2C, (3e-3, 2e-3))

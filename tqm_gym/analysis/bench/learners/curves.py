@@ -59,8 +59,10 @@ def _draw_task(axes: Axes, task: Mapping[str, Any], cells: list[tuple[Any, Any]]
         if score := cell.get("score"):
             if score["low"] is not None:
                 axes.plot([x, x], [score["low"], score["high"]], color=style["color"], lw=1)
-            below = {"marker": "v"} if score["iqm"] < LOWEST else {}
-            axes.plot(x, max(score["iqm"], LOWEST), clip_on=False, zorder=3, **style | below)
+            mark = style | {"clip_on": False, "zorder": 3}
+            if "unplayed" in cell or score["iqm"] < LOWEST:
+                mark["marker"] = "x" if "unplayed" in cell else "v"
+            axes.plot(x, max(score["iqm"], LOWEST), **mark)
     for level in 0, 1:
         axes.axhline(level, color="#bbb", lw=0.8, zorder=0)
     axes.set_title(f"{task['name']}: {task['tests']}", fontsize=10)

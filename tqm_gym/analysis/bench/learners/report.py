@@ -1,14 +1,12 @@
 """The board as a section of the report, as terminal text and as the rows of a CSV file."""
 
 from collections.abc import Mapping
-from importlib import resources
 from typing import Any
 
-import jinja2
 from markupsafe import Markup
 
 from tqm_gym.analysis.bench.learners.curves import plot_curves
-from tqm_gym.analysis.pages import data_url
+from tqm_gym.analysis.pages import data_url, render
 
 Board = Mapping[str, Any]
 NO_SCORE = {"iqm": None, "low": None, "high": None}
@@ -17,11 +15,9 @@ UNPLAYED = "* The policy cannot play at this n, which scores 0."
 
 def section(board: Board) -> str:
     """Return the board as HTML in which a user's text stays text, marked as safe for Jinja."""
-    template = resources.files(str(__package__)).joinpath("section.html").read_text("utf-8")
-    environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
     values = {"curves": data_url(plot_curves(board)), "unplayed": UNPLAYED}
     words = {"figure": figure, "interval": interval, "failures": failures(board)}
-    return Markup(environment.from_string(template).render({**board, **values, **words}))
+    return Markup(render(__package__, "section.html", {**board, **values, **words}))
 
 
 def figure(cell: Mapping[str, Any] | None) -> str:
