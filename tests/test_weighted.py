@@ -63,7 +63,7 @@ def running_means(shares):
 
 def test_it_equals_a_literal_version():
     env, belief, every = make(adversary=SAMPLES), Belief.uniform(N), np.arange(N)
-    cells, line = 1.5 * (HORIZON / np.log(N)) ** (1 / 3), (every + 1) / (N + 1)
+    cells = 1.5 * (HORIZON / np.log(N)) ** (1 / 3)
     credits, widths, least, most, asks = np.zeros((5, N))
     env.reset(seed=0)
     for t, (action, sample) in enumerate(zip(ACTIONS, SAMPLES, strict=True), 1):
@@ -71,17 +71,18 @@ def test_it_equals_a_literal_version():
         seen, chances = env.channels(observation), chances_of(action)
         (query,) = np.flatnonzero(seen["last_answer"] >= 0)
         answer = float(sample <= query)
-        guide = 0.2 * line + np.dot([0.15, 0.1, 0.55], np.cumsum(belief, axis=1)[:, :N])
+        guide = 0.1 + np.dot([0.15, 0.25, 0.4], np.cumsum(belief, axis=1)[:, :N])
         surprise = (every == query) * (answer - guide) / chances
-        credits += (
-            guide + sum(running_means(np.minimum(1.3 * cells * chances, 0.98))) @ surprise / 2
-        )
+        belief.update(t - 1, cells, np.array([query]), np.array([answer]), heard := np.zeros(N + 1))
+        up, down = running_means(np.minimum(1.3 * cells * chances, 0.98))
+        unbiased, likely = guide + surprise, heard.cumsum()[:N]
+        smoothed = [(up @ cdf + 1 + down @ (cdf - 1)) / 2 for cdf in (unbiased, likely)]
+        credits += smoothed[0] - (smoothed[1] - likely) / 2
         up, down = running_means(np.minimum(cells * chances, 0.98))
         widths += 1 + down @ (guide + surprise - 1) - up @ (guide + surprise)
         least += answer * (every >= query)
         most += np.maximum(answer, every > query)
         asks[query] += 1
-        belief.update(t - 1, np.array([query]), np.array([answer]), np.zeros(N + 1))
         estimate = isotonic_regression(credits.clip(least, most) / t).x
         assert seen["last_answer"][query] == answer
         assert seen["estimate"] == pytest.approx(estimate, abs=1e-5)

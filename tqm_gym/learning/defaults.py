@@ -24,7 +24,7 @@ _NAMES = "timesteps", "num_envs", "width", "checkpoints", "validation_episodes"
 FAST_SIZES = dict(zip(_NAMES, (3_000_000, 64, 16, 8, 64), strict=True))
 PYTHON_SIZES = dict(zip(_NAMES, (400_000, 16, 16, 10, 16), strict=True))  # For a slow opponent.
 TORCH_SIZES = dict(zip(_NAMES, (400_000, 32, 32, 20, 64), strict=True))
-SELF_PLAY_SIZES = dict(zip(_NAMES, (10_000_000, 64, 32, 5, 200), strict=True))
+SELF_PLAY_SIZES = dict(zip(_NAMES, (10_000_000, 64, 32, 4, 200), strict=True))
 SHORT_RUN = 150  # Rollouts. A run with fewer gets fewer envs, since it must update often enough.
 
 

@@ -117,6 +117,7 @@ class FastPPO(PPO):
     """PPO on the games of several `envs`. With `threaded=False` they are stepped in turn."""
 
     policy: FastPolicy
+    feature_env: type[FeatureEnv] = FeatureEnv
 
     def __init__(
         self,
@@ -125,7 +126,7 @@ class FastPPO(PPO):
         threaded: bool = True,
         **options: Any,
     ) -> None:
-        self.envs = [FeatureEnv(env) for env in envs]
+        self.envs = [self.feature_env(env) for env in envs]
         self.threaded = threaded
         self.shards: list[Shard] = []
         batch_size = whole("batch_size", options.pop("batch_size"), 2, MAX_BATCH)

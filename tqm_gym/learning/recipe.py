@@ -96,7 +96,7 @@ class Recipe:
             raise InputError(f"dqn picks one action, so it cannot make k={self.k} queries: use ppo")
         for name, value in defaults_for(self).items():
             object.__setattr__(self, name, value)
-        if self.start is not None and (self.role == "estimator" or self.algo != FAST):
+        if self.start is not None and (self.role != "adversary" or self.algo != FAST):
             raise InputError(f"only an adversary that {FAST} trains can start from another player")
         if self.role == BOTH:
             self._check_self_play()

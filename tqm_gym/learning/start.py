@@ -41,13 +41,17 @@ def start_from(recipe: Recipe, model: Any) -> None:
         return
     setup = model.envs[0].setup
     strategy = resolve_adversary(recipe.start, setup.settings, recipe.start_kwargs, setup.estimator)
+    imitate(model, strategy, recipe.imitation)
+
+
+def imitate(model: Any, strategy: Strategy, steps: int) -> None:
     sources = model.coins.spawn(len(model.envs))
     teachers = [
         Teacher(strategy, env.unwrapped.env._role.match, source)
         for env, source in zip(model.envs, sources, strict=True)
     ]
     rollout = model.n_steps * model.n_envs
-    rollouts = -(-recipe.imitation // rollout)
+    rollouts = -(-steps // rollout)
     epochs = -(-UPDATES * model.batch_size // (rollouts * rollout))
     for _ in range(rollouts):
         model.imitate(teachers, min(epochs, MAX_EPOCHS))

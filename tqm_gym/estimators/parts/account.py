@@ -1,17 +1,18 @@
 """An importance-weighted readout that is safe under any query distribution.
 
 Each round has a `Plan`, fixed before the draw. An answer's surprise, its difference from the plan's
-guide, is divided by its chance, so that its mean is the guide's error at each threshold. Two
-running means then spread it along the thresholds, one upwards and one downwards. A running mean
-forgets at a `rate` for each unit of query mass that it passes, so the kernel falls exponentially
-with that mass, and a round takes O(n) time. docs/selfplay.md proves the band.
+guide, is divided by its chance, so that guide and surprise together are unbiased at each threshold.
+Two running means then smooth them, one upwards and one downwards, and a threshold's credit lies
+midway. A running mean forgets at a `rate` for each unit of query mass that it passes, so the kernel
+falls exponentially with that mass, and a round takes O(n) time. The guide changes only the noise:
+an adversary could play against any bias that it brought. docs/selfplay.md proves the band.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from tqm_gym.base.compiled import Floats, Ints, Shared, kernel, running_sum
+from tqm_gym.base.compiled import Floats, Ints, Shared, kernel, running_sum, scalar_or_array
 from tqm_gym.base.integrity import ROUNDING, require, within
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.parts.belief import Belief
@@ -25,7 +26,7 @@ EVEN_SHARE = 0.1  # Of every query distribution.
 LARGEST_SHARE = 0.98
 CELL_SCALE = 1.5
 RATE, FINE_RATE = 1.3, 3.0  # In cells: the plain plan's, and that of the fine bounds.
-GUIDE_SHARES = 0.15, 0.1, 0.55  # Of the three beliefs in the plain guide. The rest is a line.
+SHARPENING = 0.5  # The share of the likely bias that is taken out of the credits.
 
 
 class Plan(NamedTuple):
@@ -35,9 +36,16 @@ class Plan(NamedTuple):
     guide: Any  # Within [0, 1].
     up_rate: Any
     down_rate: Any
-    up_gain: Any
-    down_gain: Any
     correction: Any  # Added to the sum of the credits, when it is read.
+
+
+_rate_at = scalar_or_array(lambda rate, i: rate, lambda rates, i: rates[i])
+
+
+@kernel
+def share_of(rate: float, chance: float) -> float:
+    """A threshold that is asked often enough takes nothing from its neighbours, and has no bias."""
+    return min(rate * chance, LARGEST_SHARE)
 
 
 class Bracket(NamedTuple):
@@ -49,35 +57,55 @@ class Bracket(NamedTuple):
     upper_squares: Floats
 
     @kernel
-    def add(self, rate: float, plan: Plan, surprises: Floats) -> None:
+    def add(self, up_rate: Any, down_rate: Any, plan: Plan, surprises: Floats) -> None:
         """A mean of the values at and below a threshold is at most its own, and likewise above."""
-        n, guess, surprise = len(surprises), 0.0, 0.0
+        n, low, high, low_surprise, high_surprise = len(surprises), 0.0, 1.0, 0.0, 0.0
         for i in range(n):
-            share = _share(rate, plan.chances[i])
-            guess += share * (plan.guide[i] - guess)
-            surprise += share * (surprises[i] - surprise)
-            self.lower[i] += guess + surprise
-            self.lower_squares[i] += surprise**2
-        guess, surprise = 1.0, 0.0
-        for i in range(n - 1, -1, -1):
-            share = _share(rate, plan.chances[i])
-            guess += share * (plan.guide[i] - guess)
-            surprise += share * (surprises[i] - surprise)
-            self.upper[i] += guess + surprise
-            self.upper_squares[i] += surprise**2
+            j = n - 1 - i
+            up = share_of(_rate_at(up_rate, i), plan.chances[i])
+            down = share_of(_rate_at(down_rate, j), plan.chances[j])
+            low += up * (plan.guide[i] - low)
+            high += down * (plan.guide[j] - high)
+            low_surprise += up * (surprises[i] - low_surprise)
+            high_surprise += down * (surprises[j] - high_surprise)
+            self.lower[i] += low + low_surprise
+            self.upper[j] += high + high_surprise
+            self.lower_squares[i] += low_surprise**2
+            self.upper_squares[j] += high_surprise**2
+
+    @kernel
+    def middle(self, i: Any) -> Any:
+        return (self.lower[i] + self.upper[i]) / 2
 
 
-@kernel
-def _share(rate: float, chance: float) -> float:
-    """A threshold that is asked often enough takes nothing from its neighbours, and has no bias."""
-    return min(rate * chance, LARGEST_SHARE)
+class LikelyBias(NamedTuple):
+    """How far the plans' running means fell below and above the truth, if the belief was right."""
+
+    below: Floats
+    above: Floats
+    shares: Floats  # What each threshold kept for itself, summed.
+
+    @kernel
+    def add(self, plan: Plan, mass: Floats) -> None:
+        n, below, above = len(self.below), 0.0, 0.0
+        for i in range(n):
+            j = n - 1 - i
+            up = share_of(plan.up_rate[i], plan.chances[i])
+            below = (1 - up) * (below + mass[i])
+            down = share_of(plan.down_rate[j], plan.chances[j])
+            above = (1 - down) * (above + mass[j + 1])
+            self.below[i] += below
+            self.above[j] += above
+            self.shares[i] += up / 2
+            self.shares[j] += down / 2
 
 
 class Account(NamedTuple):
     plan: Plan
     belief: Belief
     credits: Floats
-    noise: Floats  # The summed squares of the credits' surprises.
+    planned: Bracket
+    likely: LikelyBias
     coarse: Bracket
     fine: Bracket
     certain: Bounds
@@ -90,10 +118,11 @@ class Account(NamedTuple):
     @classmethod
     def empty(cls, n: int, k: int, horizon: int | None) -> "Account":
         return cls(
-            Plan(np.full(n, 1 / n), *np.zeros((6, n))),
+            Plan(np.full(n, 1 / n), *np.zeros((4, n))),
             Belief.uniform(n),
             np.zeros(n),
-            np.zeros(n),
+            Bracket(*np.zeros((4, n))),
+            LikelyBias(*np.zeros((3, n))),
             Bracket(*np.zeros((4, n))),
             Bracket(*np.zeros((4, n))),
             Bounds.empty(n),
@@ -126,28 +155,23 @@ class Account(NamedTuple):
 
     @kernel
     def add(self, t: int, queries: Ints, answers: Floats) -> None:
-        plan, surprises, spread = self.plan, self.scratch.array[0, :-1], self.scratch.array[1]
+        plan, surprises, heard = self.plan, self.scratch.array[0, :-1], self.scratch.array[1]
         surprises[:] = 0.0
         if self.k == 1:
             asked = queries[0]
             surprises[asked] = (answers[0] - plan.guide[asked]) / plan.chances[asked]
         else:
             self.compare_with_neighbours(queries, answers, surprises)
-        n, mean = len(surprises), 0.0
-        for i in range(n):
-            mean += _share(plan.up_rate[i], plan.chances[i]) * (surprises[i] - mean)
-            spread[i] = plan.up_gain[i] * mean
-        mean = 0.0
-        for i in range(n - 1, -1, -1):
-            mean += _share(plan.down_rate[i], plan.chances[i]) * (surprises[i] - mean)
-            spread[i] += plan.down_gain[i] * mean
-        for i in range(n):
-            self.credits[i] += plan.guide[i] + spread[i]
-            self.noise[i] += spread[i] ** 2
-        self.coarse.add(self.cells(t), plan, surprises)
-        self.fine.add(FINE_RATE * self.cells(t), plan, surprises)
+        cells = self.cells(t)
+        self.planned.add(plan.up_rate, plan.down_rate, plan, surprises)
+        self.coarse.add(cells, cells, plan, surprises)
+        self.fine.add(FINE_RATE * cells, FINE_RATE * cells, plan, surprises)
         self.certain.add(queries, answers)
-        self.belief.update(t, queries, answers, spread)
+        self.belief.update(t, cells, queries, answers, heard)
+        self.likely.add(plan, heard)
+        for i in range(len(surprises)):
+            bias = (self.likely.above[i] - self.likely.below[i]) / 2
+            self.credits[i] = self.planned.middle(i) - SHARPENING * bias
 
     @kernel
     def compare_with_neighbours(self, queries: Ints, answers: Floats, surprises: Floats) -> None:
@@ -174,13 +198,17 @@ class Account(NamedTuple):
 
     @kernel
     def estimate(self, t: int, out: Floats) -> None:
+        self.project(t, 1.0, out)
+
+    @kernel
+    def project(self, t: int, corrected: float, out: Floats) -> None:
         """Both projections are onto sets that hold the truth, so neither can add error."""
         least = most = 0.0
         ones = self.scratch.array[0]
         for i in range(len(out)):
             least += self.certain.lower_steps[i]
             most += self.certain.upper_steps[i]
-            total = min(max(self.credits[i] + self.plan.correction[i], least), most)
+            total = min(max(self.credits[i] + corrected * self.plan.correction[i], least), most)
             out[i] = min(max(total / t, 0.0), 1.0) if t > 0 else (i + 1) / (len(out) + 1)
             ones[i] = 1.0
         make_monotone(out, ones, self.pools.array)
@@ -202,16 +230,12 @@ class Account(NamedTuple):
         )
         require(abs(plan.chances.sum() - 1) <= ROUNDING, "the chances do not add up to 1")
         within("the guide", plan.guide, 0, 1)
-        within("a rate or a gain", np.array(plan[2:6]), 0, 1e12)
-        within(
-            "a sum",
-            np.array([*plan[6:], self.credits, *self.coarse[:2], *self.fine[:2]]),
-            -1e18,
-            1e18,
-        )
-        within(
-            "a sum of squares", np.array([self.noise, *self.coarse[2:], *self.fine[2:]]), 0, 1e30
-        )
+        within("a rate", np.array([plan.up_rate, plan.down_rate]), 0, 1e12)
+        within("the likely bias", np.array(self.likely), 0, t * (1 + ROUNDING))
+        within("a sum", np.array([plan.correction, self.credits]), -1e18, 1e18)
+        for bracket in self.planned, self.coarse, self.fine:
+            within("a sum", np.array(bracket[:2]), -1e18, 1e18)
+            within("a sum of squares", np.array(bracket[2:]), 0, 1e30)
         if pending is not None:
             require(
                 len(pending) == self.k and (np.diff(pending) >= 0).all(),

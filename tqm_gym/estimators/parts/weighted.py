@@ -14,9 +14,9 @@ from tqm_gym.base.errors import InputError
 from tqm_gym.base.randomness import Stream
 from tqm_gym.estimators.exp3_plus import Exp3PlusBatch
 from tqm_gym.estimators.parts.account import EVEN_SHARE, Account
+from tqm_gym.estimators.parts.planning import INPUTS, Sets, describe, make_plan
 from tqm_gym.estimators.parts.readout import BOUNDS, Readout, ReadoutBatch
 from tqm_gym.estimators.parts.weights import show_weights
-from tqm_gym.estimators.selfplay import INPUTS, Sets, describe, make_plan
 from tqm_gym.game.checks import reals
 from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.referee import Exchange

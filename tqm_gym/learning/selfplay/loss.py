@@ -1,9 +1,10 @@
 """What the estimator's network minimises. The trainer knows the true errors, and the network not.
 
-A round's loss is the expected rise of a soft maximum of the errors. It is summed exactly over every
-query and answer, so the chances need no policy gradient, and it is known for every sample. Part of
-it is taken at the worst sample, as if an adversary that looks ahead played this round. So the
-network cannot gain by fitting the habits of the adversaries that it has met.
+A round's loss is the expected rise of a soft maximum of the errors. It has a closed form over every
+query and answer, so the chances need no policy gradient, and it is known for every sample. Some
+rounds are charged for the worst sample, so that it cannot gain by fitting an adversary's habits.
+The others are charged for the sample that was played, with errors that lean towards those at the
+game's end, so that it defends a threshold before the error there has grown.
 """
 
 from collections.abc import Mapping
@@ -11,24 +12,28 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from tqm_gym.estimators.parts.account import EVEN_SHARE, GUIDE_SHARES, LARGEST_SHARE, Plan
-from tqm_gym.estimators.selfplay import (
+from tqm_gym.estimators.parts.account import EVEN_SHARE, LARGEST_SHARE, Account, Plan
+from tqm_gym.estimators.parts.planning import (
     BELIEFS,
+    GUIDE_SHARES,
     MIXED,
     READ,
+    READINGS,
     STEER,
     Reads,
     Sets,
-    gains_of,
+    correction_of,
     positive,
     rate_of,
-    squashed,
 )
+from tqm_gym.estimators.selfplay import TAPS
+from tqm_gym.learning.selfplay.rules import Rules, Size
 
 LAST_STRETCH = 0.15  # Of the game: the soft maximum sharpens as if this much were always left.
-WORST_SHARPNESS = 100.0  # Of the soft maximum over the samples, whose losses are about 1.
-FINAL_SHARPNESS = 20.0
+WORST_SHARPNESS = 30.0  # Of the soft maximum over the samples, whose losses are about 1.
+FINAL_SHARPNESS = 12.0
 
 
 class Rounds(NamedTuple):
@@ -38,82 +43,92 @@ class Rounds(NamedTuple):
     errors: Tensor  # Of the credits, before the correction.
     samples: Tensor  # What was played next.
     progress: Tensor  # 1 once the game is over.
+    endings: Tensor  # The errors of the game's last estimate.
+
+
+def sharpness_at(progress: Tensor | float, unit: float, sharpness: float) -> Tensor | float:
+    """The less noise is still to come, the more the largest error alone counts."""
+    return sharpness / (unit * (1 - progress + LAST_STRETCH) ** 0.5)
 
 
 def planned(weights: Mapping[str, Tensor], inputs: Tensor, cells: float, span: int) -> Plan:
     """`SelfPlay.think` in torch."""
-    n, hidden = inputs.shape[1], inputs[..., :READ]
-    for name, layer in weights.items():
-        hidden = hidden @ layer[:-1] + layer[-1]
-        hidden = hidden if name == "last" else hidden.relu()
-    sets, gains = hidden.unbind(-1), positive(hidden[..., : Sets.EVENLY + 1])
-    mixed = (gains[..., :MIXED] * inputs[..., Reads.BY_RECENT :]).sum(-1) + gains[..., Sets.EVENLY]
-    shares = torch.tensor(GUIDE_SHARES) + STEER * hidden.narrow(-1, Sets.RECENT_CDF, BELIEFS)
-    guide = (shares * inputs.narrow(-1, Reads.RECENT_CDF, BELIEFS)).sum(-1)
-    up_gain, down_gain = gains_of(sets[Sets.GAIN], sets[Sets.TILT])
+    rows, n, _ = inputs.shape
+
+    def layer(name: str, values: Tensor) -> Tensor:
+        return torch.addmm(weights[name][-1], values.flatten(0, -2), weights[name][:-1])
+
+    padded = pad(layer("first", inputs[..., :READ]).relu().view(rows, n, -1), (0, 0, 1, 1))
+    around = torch.cat([padded[:, tap : tap + n] for tap in range(TAPS)], 2)
+    hidden = layer("last", layer("second", around).relu())
+    sizes = MIXED, 1, BELIEFS, 1, 1, 1, READINGS, 1
+    assert sum(sizes) == len(Sets)
+    by, evenly, beliefs, guide, below, above, readings, correction = hidden.T.reshape(
+        len(Sets), -1, n
+    ).split(sizes)
+
+    def mix(shares: Tensor, first: Reads) -> Tensor:
+        return (shares * inputs.narrow(2, first, len(shares)).permute(2, 0, 1)).sum(0)
+
+    chances = mix(positive(by), Reads.BY_RECENT) + positive(evenly[0])
+    beliefs = torch.tensor(GUIDE_SHARES)[:, None, None] + STEER * beliefs
     return Plan(
-        chances=(1 - EVEN_SHARE) * mixed / mixed.sum(-1, keepdim=True) + EVEN_SHARE / n,
-        guide=(torch.arange(1, n + 1) / (n + 1) + STEER * sets[Sets.GUIDE] + guide).clamp(0, 1),
-        up_rate=rate_of(sets[Sets.UP_RATE], cells),
-        down_rate=rate_of(sets[Sets.DOWN_RATE], cells),
-        up_gain=up_gain,
-        down_gain=down_gain,
-        correction=STEER * squashed(sets[Sets.CORRECTION]) * span / cells,
+        chances=(1 - EVEN_SHARE) * chances / chances.sum(1, keepdim=True) + EVEN_SHARE / n,
+        guide=(0.5 + STEER * guide[0] + mix(beliefs, Reads.RECENT_CDF)).clamp(0, 1),
+        up_rate=rate_of(below[0], cells),
+        down_rate=rate_of(above[0], cells),
+        correction=correction_of(
+            correction[0], STEER * mix(readings, Reads.TO_MONOTONE), span / cells
+        ),
     )
 
 
-def kernels(plan: Plan) -> Tensor:
-    """Return what a surprise of 1 at a query adds to a credit, as (rows, query, threshold)."""
-    n = plan.chances.shape[1]
-    above = torch.ones(n, n).triu()
-
-    def one_way(rate: Tensor, gain: Tensor, upwards: bool) -> Tensor:
-        share = (rate * plan.chances).clamp(max=LARGEST_SHARE)
-        decay = -torch.log1p(-share)
-        passed = decay.cumsum(1) if upwards else decay - decay.cumsum(1)
-        start = passed + (share / plan.chances).log()
-        fade = (start[:, :, None] - passed[:, None]).clamp(-30, 30).exp()
-        return fade * (above if upwards else above.T) * gain[:, None]
-
-    return one_way(plan.up_rate, plan.up_gain, True) + one_way(
-        plan.down_rate, plan.down_gain, False
-    )
+def shares(plan: Plan) -> tuple[Tensor, Tensor]:
+    """Return what the upward and the downward running mean take from each threshold."""
+    up, down = ((rate * plan.chances).clamp(max=LARGEST_SHARE) for rate in plan[2:4])
+    return up, down
 
 
-def potentials(plan: Plan, errors: Tensor, sharpness: Tensor) -> Tensor:
-    """Return the expected `log sum cosh(sharpness * error) / sharpness` after each sample."""
-    n, beta = errors.shape[1], sharpness[:, None, None]
-    counted = (torch.arange(n + 1) <= torch.arange(n)[:, None]).float()  # (threshold, sample)
-    ahead = errors + plan.guide
-    top = ahead.detach().abs().amax(1)[:, None, None] * beta
-    spread = kernels(plan) * beta
-    after_no = ahead[:, None] * beta - spread * plan.guide[:, :, None]
-    after = torch.cat([after_no, after_no + spread], dim=1)  # (rows, answer and query, threshold)
-    over, under = ((side - top).clamp(-30, 30).exp() for side in (after, -after))
-    totals = over @ (1 + (torch.exp(-beta) - 1) * counted) + under @ (
-        1 + (torch.exp(beta) - 1) * counted
-    )
-    by_query = torch.where(counted.bool(), totals[:, n:], totals[:, :n]).log()
-    return ((plan.chances[:, None] @ by_query + top) / beta)[:, 0]
+def carried(values: Tensor, kept: Tensor) -> Tensor:
+    """Return `c[i + 1] = kept[i] * (c[i] + values[i])` from `c[0] = 0`, along the last axis."""
+    total, reach = kept * values, 1
+    while reach < values.shape[-1]:  # Each pass doubles how far back an entry has looked.
+        total = total + kept * pad(total[..., :-reach], (reach, 0))
+        kept, reach = kept * pad(kept[..., :-reach], (reach, 0)), 2 * reach
+    return pad(total, (1, 0))
 
 
-def loss(
-    weights: Mapping[str, Tensor],
-    rounds: Rounds,
-    cells: float,
-    span: int,
-    sharpness: float,
-    caution: float,
-) -> Tensor:
-    """`caution` is the share of the loss that is taken at the worst sample."""
+def rises(plan: Plan, errors: Tensor, sharpness: Tensor, k: int = 1) -> Tensor:
+    """Return the share by which each sample would raise `sum cosh(sharpness * error)`, over the
+    sharpness: by its bias to first order, and by its surprise to second order."""
+    beta, (up, down) = sharpness[:, None], shares(plan)
+    over, under = torch.cat([beta * errors, -beta * errors], 1).softmax(1).chunk(2, 1)
+    slopes, sizes = over - under, over + under
+    weights, kept = torch.stack([slopes, sizes]), torch.stack([1 - down, 1 - up.flip(1)])
+    both = carried(torch.stack([weights, weights.flip(2)], 1), torch.stack([kept, kept**2]))
+    (below, sizes_below), (above, sizes_above) = both[:, 0], both[:, 1].flip(2)
+
+    # The squares of twice the kernel times the chance, for each query, weighted by the sizes.
+    squared = down**2 * sizes_below[:, :-1] + up**2 * sizes_above[:, 1:] + (up + down) ** 2 * sizes
+    cost = beta * squared / (8 * plan.chances)
+    if_all_yes = (cost * (1 - plan.guide) ** 2).sum(1, keepdim=True)
+    noise = if_all_yes + pad((cost * (2 * plan.guide - 1)).cumsum(1), (1, 0))
+    # Exact for one query. Several average each other out, and guess each other's answers.
+    return (below - above) / 2 + noise / k**1.5
+
+
+def loss(weights: Mapping[str, Tensor], rounds: Rounds, size: Size, rules: Rules) -> Tensor:
+    span, cells = size.horizon, Account.empty(size.n, size.k, size.horizon).cells(0)
     plan, unit = planned(weights, rounds.inputs, cells, span), span / cells
-    beta = sharpness / (unit * (1 - rounds.progress + LAST_STRETCH).sqrt())
-    after = potentials(plan, rounds.errors, beta) * cells
-    after = after - after.detach().mean(1, keepdim=True)
+    corrected = rounds.errors + plan.correction
+    cautious = torch.rand(len(corrected)) < rules.caution
+    errors = corrected.detach().lerp(rounds.endings, rules.hindsight * ~cautious[:, None])
+    sharpness = torch.as_tensor(sharpness_at(rounds.progress, unit, rules.sharpness))
+    after = rises(plan, errors, sharpness, size.k) * cells
     worst = (WORST_SHARPNESS * after).logsumexp(1) / WORST_SHARPNESS
     played = after.gather(1, rounds.samples[:, None])[:, 0]
-    growth = (caution * worst + (1 - caution) * played) * (rounds.progress < 1)
+    growth = torch.where(cautious, worst, played) * (rounds.progress < 1)
 
-    corrected = (rounds.errors + plan.correction).abs() / unit
-    reading = (FINAL_SHARPNESS * corrected).logsumexp(1) / FINAL_SHARPNESS
-    return (growth + reading * (0.1 + rounds.progress**4)).mean()
+    reading = (FINAL_SHARPNESS / unit * corrected.abs()).logsumexp(1) / FINAL_SHARPNESS
+    reading = reading + rules.restraint * (plan.correction / unit).square().mean(1)
+    return (growth + reading * (0.2 + 2 * rounds.progress**4)).mean()

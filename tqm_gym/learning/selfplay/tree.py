@@ -13,15 +13,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from tqm_gym.estimators.parts.account import Plan
 from tqm_gym.game.estimator import Algorithm
-from tqm_gym.learning.selfplay.games import read_inputs
-from tqm_gym.learning.selfplay.loss import kernels, planned
+from tqm_gym.learning.selfplay.games import Reader
+from tqm_gym.learning.selfplay.loss import planned, shares
+from tqm_gym.learning.selfplay.rules import Size
 
 MAX_CELLS = 2**16  # Of final histories * multisets of samples * n.
 MAX_HORIZON = 8
 
 
-def fits(n: int, horizon: int) -> bool:
+def fits(size: Size) -> bool:
+    n, horizon, _ = size
     return (
         horizon <= MAX_HORIZON and (2 * n) ** horizon * math.comb(horizon + n, n) * n <= MAX_CELLS
     )
@@ -41,6 +44,18 @@ def _successors(n: int, t: int) -> Tensor:
     )
 
 
+def credit_rule(plan: Plan) -> tuple[Tensor, Tensor]:
+    """Return a round's credits before any surprise, and the kernel: what a surprise of 1 at a
+    query adds to each, as (rows, query, threshold)."""
+    (up, down), n = shares(plan), plan.chances.shape[1]
+    above = torch.ones(n, n, dtype=torch.bool).triu(1)
+    upwards = torch.where(above, 1 - up[:, None], 1).cumprod(2).triu()
+    downwards = torch.where(above.T, 1 - down[:, None], 1).flip(2).cumprod(2).flip(2).tril()
+    means = (up[:, :, None] * upwards + down[:, :, None] * downwards) / 2
+    past_the_end = downwards[:, -1] * (1 - down[:, -1:]) / 2
+    return (plan.guide[:, None] @ means)[:, 0] + past_the_end, means / plan.chances[:, :, None]
+
+
 def worst_error(
     weights: Mapping[str, Tensor], algorithm: Algorithm, horizon: int, sharpness: float
 ) -> Tensor:
@@ -51,20 +66,23 @@ def worst_error(
     n, batch = algorithm.n, algorithm.start(1)
     cells, credits, chances = algorithm.state.account.cells(0), torch.zeros(1, n), []
     for _ in range(horizon):
-        plan = planned(weights, torch.from_numpy(read_inputs(batch)), cells, horizon)
+        plan = planned(weights, torch.from_numpy(Reader(batch)()), cells, horizon)
         chances.append(plan.chances)
         surprises = torch.arange(2) - plan.guide[:, :, None]  # (nodes, query, answer)
-        spread = kernels(plan)[:, :, None] * surprises[..., None]
-        credits = ((credits + plan.guide)[:, None, None] + spread).flatten(0, 2)
+        expected, kernel = credit_rule(plan)
+        spread = kernel[:, :, None] * surprises[..., None]
+        credits = ((credits + expected)[:, None, None] + spread).flatten(0, 2)
         parents, queries, answers = np.indices(surprises.shape).reshape(3, -1)
         batch = batch.branch(parents)
         batch.exchange.queries[:, 0], batch.exchange.answers[:, 0] = queries, answers
         batch.exchange.asked[:] = 1
         batch.update()
 
-    correction = planned(weights, torch.from_numpy(read_inputs(batch)), cells, horizon).correction
-    least, most = (torch.tensor(side).float() for side in batch.state.account.certain.sums())
-    totals = credits + correction
+    correction = planned(weights, torch.from_numpy(Reader(batch)()), cells, horizon).correction
+    account = batch.state.account
+    least, most = (torch.tensor(side).float() for side in account.certain.sums())
+    sharpening = torch.tensor(account.credits - account.planned.middle(...)).float()
+    totals = credits + sharpening + correction
     # The clip passes the gradient on, or a total that had strayed past it could never come back.
     totals = totals + (totals.clamp(least, most) - totals).detach()
     counted = (torch.arange(n + 1) <= torch.arange(n)[:, None]).long()  # (threshold, sample)
