@@ -1,4 +1,4 @@
-"""Self-play's estimator beside `exp3-plus` under the same attack, and beside exact values.
+"""The self-play estimator beside `exp3-plus`, under the same attacks, and beside exact values.
 
 Name the parts to run, or none for all. Finished runs and attacks are kept in runs/benchmarks.
 """
@@ -12,11 +12,14 @@ import numpy as np
 import torch
 from common import (
     IMAGES,
+    ROOT,
     SEED,
+    TRAINING_SEEDS,
     attacked,
     found,
     print_table,
     run_parts,
+    shipped_recipe,
     trained,
 )
 from matplotlib.colors import PowerNorm
@@ -26,9 +29,17 @@ import tqm_gym
 from tqm_gym.analysis.attack.run import DEFAULT_SECONDS
 from tqm_gym.analysis.exact import best_response, game_value
 from tqm_gym.estimators.parts.account import Plan
-from tqm_gym.learning.selfplay.loss import kernels
+from tqm_gym.estimators.parts.planning import Sets
+from tqm_gym.estimators.selfplay import from_weights
+from tqm_gym.game.scoring import Interval
+from tqm_gym.learning.selfplay.insider import Insider
+from tqm_gym.learning.selfplay.tree import credit_rule
+from tqm_gym.policies.agent import Agent
 
-RIVAL = "exp3-plus"
+NAME, RIVAL = "selfplay-estimator", "exp3-plus"
+OTHER_GAMES = {(8, 1, 32): 2_000_000, (32, 3, 256): 1_500_000, (256, 1, 1024): 400_000}  # Steps.
+SHORT_GAME, SHORT_GAME_STEPS = {"n": 8, "horizon": 32}, 8_000_000
+INSIDER_ROLLOUTS = 140
 TINY_GAMES = (2, 2), (2, 3)  # n, horizon
 TINY_RECIPE = tqm_gym.Recipe(
     role="both",
@@ -39,18 +50,93 @@ TINY_RECIPE = tqm_gym.Recipe(
 )
 
 
-def learned() -> Path:
-    return trained("selfplay-estimator-0", tqm_gym.Recipe.load(Path(__file__).with_suffix(".toml")))
+def run_of(seed: int) -> Path:
+    """Seed 0 is the shipped agent."""
+    if seed == 0:
+        return ROOT / "agents" / NAME
+    return trained(f"{NAME}-{seed}", replace(shipped_recipe(NAME), seed=seed))
+
+
+def trained_on(
+    name: str, estimator: object, run: Path, game: tuple = (32, 1, 256), steps: int = 3_000_000
+) -> Interval:
+    """Return the error that a learner forces when it goes on from the run's own adversary."""
+    recipe = tqm_gym.Recipe(
+        opponent=estimator,
+        **dict(zip(("n", "k", "horizon"), game, strict=True)),
+        start=run / "adversary.npz",
+        width=32,
+        timesteps=steps,
+        checkpoints=2,
+        validation_episodes=2**19 // (game[0] * game[2]),
+        hyperparameters={"gae_lambda": 0.8, "n_epochs": 1},
+    )
+    episodes = min(max(2**23 // (game[0] * game[2]), 64), 4000)
+    return tqm_gym.play(estimator, trained(f"on-{name}", recipe), *game, episodes, SEED).error
+
+
+def weights_of(seed: int) -> dict:
+    return Agent.load(run_of(seed) / "weights.npz").weights
+
+
+def inside_job(weights: dict) -> Interval:
+    """Return the error that a new learner forces when it sees into the estimator."""
+    torch.set_num_threads(1)
+    estimator = from_weights(weights, 32, 1, 256)
+    learner = Insider(estimator, 256, games=64, width=32, lifetime=INSIDER_ROLLOUTS, seed=1)
+    for _ in range(INSIDER_ROLLOUTS):
+        learner.practise(estimator)
+    return tqm_gym.play(estimator, learner.frozen(greedy=True), episodes=1000, seed=SEED).error
 
 
 def default_game() -> None:
-    players = {RIVAL: RIVAL, "selfplay-estimator": learned()}
+    rows = [
+        [
+            f"`{name}`",
+            found(attacked(f"{name}-long", name, seconds=10 * DEFAULT_SECONDS)),
+            trained_on(name, name, run_of(0)),
+        ]
+        for name in (RIVAL, NAME)
+    ]
+    print_table(["estimator", "`attack`, ten times the budget", "trained on"], rows)
+
+
+def seeds() -> None:
+    rows = (
+        [
+            seed,
+            trained_on(f"{NAME}-{seed}" if seed else NAME, run_of(seed), run_of(seed)),
+            inside_job(weights_of(seed)),
+        ]
+        for seed in TRAINING_SEEDS
+    )
+    print_table(["training seed", "trained on", "a new insider"], rows)
+
+
+def other_games() -> None:
+    """The benchmark's board has `attack` on the two larger ones."""
+    options = SHORT_GAME | {"steps": SHORT_GAME_STEPS}
+    errors = [found(attacked(f"{name}-short", name, **options)) for name in (RIVAL, NAME)]
+    rows = [["8, 1, 32", "`attack`", *errors]]
+    for game, steps in OTHER_GAMES.items():
+        size = ", ".join(map(str, game))
+        errors = [
+            trained_on(f"{name} {size}", name, run_of(0), game, steps) for name in (RIVAL, NAME)
+        ]
+        rows.append([size, "trained on", *errors])
+    rows = [[*row, f"{row[3].mean / row[2].mean:.2f}"] for row in rows]
+    print_table(["n, k, horizon", "attack", f"`{RIVAL}`", f"`{NAME}`", "ratio"], rows)
+
+
+def data(files: list[list[str]]) -> None:
     rows = []
-    for name, player in players.items():
-        report = attacked(f"{name}-long", player, seconds=10 * DEFAULT_SECONDS)
-        own = tqm_gym.play(player, learned() / "adversary.npz", episodes=400, seed=SEED).error
-        rows.append([name, own, found(report)])
-    print_table(["estimator", "the run's own adversary", "`attack`, at ten times its budget"], rows)
+    for path, column in files:
+        recording = tqm_gym.load_csv(path, column, n=1024)
+        rival, ours = (
+            tqm_gym.play(name, recording, episodes=40, seed=SEED).error for name in (RIVAL, NAME)
+        )
+        rows.append([column, rival, ours, f"{ours.mean / rival.mean:.3f}"])
+    print_table(["column", f"`{RIVAL}`", f"`{NAME}`", "ratio"], rows)
 
 
 def tiny() -> None:
@@ -62,6 +148,21 @@ def tiny() -> None:
     print_table(["n", "horizon", "value", "self-play's worst case", "ratio"], rows)
 
 
+def ablations() -> None:
+    """What is left of the gain when the network sets only some parts of the plan."""
+    weights = weights_of(0)
+    parts = {
+        "nothing": 0,
+        "the chances": Sets.RECENT_CDF,
+        "the chances, the guide and the kernel": Sets.TO_MONOTONE,
+    }
+    rows = (
+        [name, inside_job(weights | {"last": weights["last"] * (np.arange(len(Sets)) < stop)})]
+        for name, stop in parts.items()
+    )
+    print_table(["the network sets", "error"], rows)
+
+
 def pictures() -> None:
     """Both estimators on one sequence, and the learned kernels near its end."""
     samples = np.concatenate(
@@ -69,8 +170,8 @@ def pictures() -> None:
     )
     figure = Figure(figsize=(10, 6.4), dpi=100, layout="constrained")
     (left, right), (kernel_axes, chance_axes) = figure.subplots(2, 2)
-    for name, player, axes in (RIVAL, RIVAL, left), ("self-play", learned(), right):
-        env = gym.make("TQM-Adversary-v0", estimator=player).unwrapped
+    for name, axes in (RIVAL, left), (NAME, right):
+        env = gym.make("TQM-Adversary-v0", estimator=name).unwrapped
         seen = [env.reset(seed=SEED)[0], *(env.step(sample)[0] for sample in samples[:200])]
         state = copy.deepcopy(env._role.match.estimator)
         seen += [env.step(sample)[0] for sample in samples[200:-1]]
@@ -83,7 +184,7 @@ def pictures() -> None:
         chance_axes.step(range(32), chances[200], where="mid", label=name)
     figure.colorbar(image, ax=right)
     plan = Plan(*map(torch.tensor, state.state.account.plan))
-    borrowed = (kernels(plan)[0] * plan.chances[0, :, None]).numpy()
+    borrowed = (credit_rule(plan)[1][0] * plan.chances[0, :, None]).numpy()
     for threshold in 3, 9, 15, 21, 28:
         kernel_axes.plot(borrowed[:, threshold], ".-", label=f"threshold {threshold}")
     kernel_axes.set(
@@ -98,4 +199,4 @@ def pictures() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, default_game, tiny, pictures)
+    run_parts(__doc__, default_game, seeds, other_games, data, tiny, ablations, pictures)

@@ -45,3 +45,11 @@ def test_ppo_estimator_beats_uniform_queries():
 
 def test_fast_ppo_vs_exp3_plus_is_near_the_best_known_attack():
     assert tqm_gym.play("exp3-plus", "fast-ppo-vs-exp3-plus", episodes=200).error.low >= 0.185
+
+
+def test_the_self_play_estimator_resists_the_attack_on_exp3_plus_and_its_own():
+    own = shipped_folders()["selfplay-estimator"] / "adversary.npz"
+    games = (
+        tqm_gym.play("selfplay-estimator", a, episodes=120) for a in (own, "fast-ppo-vs-exp3-plus")
+    )
+    assert all(game.error.mean < 0.18 for game in games)

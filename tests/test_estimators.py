@@ -33,7 +33,8 @@ def test_keeps_to_its_budget_and_to_the_unit_interval(name, game):
 @pytest.mark.parametrize("name", tqm_gym.ESTIMATORS)
 def test_takes_epsilon_and_states_a_guarantee(name):
     text = str(tqm_gym.make_estimator(name, 16, epsilon=0.25).guarantee)
-    assert text.startswith("no guarantee" if name in ("isotonic", "noisy-search") else "error <= ")
+    unproved = "isotonic", "noisy-search", "selfplay-estimator"
+    assert text.startswith("no guarantee" if name in unproved else "error <= ")
 
 
 @pytest.mark.parametrize("name", CERTAIN)

@@ -13,10 +13,20 @@ from support import tell_all
 import tqm_gym
 from tqm_gym.analysis.exact import best_response, game_value
 from tqm_gym.base.compiled import row
+from tqm_gym.base.randomness import draw_keys
 from tqm_gym.estimators.selfplay import SHAPES, from_weights
+from tqm_gym.game.match import Match
+from tqm_gym.game.scoring import mean_interval
+from tqm_gym.game.settings import Settings
 from tqm_gym.learning.selfplay import tree
-from tqm_gym.learning.selfplay.games import mirrored, read_inputs
-from tqm_gym.learning.selfplay.loss import Rounds, kernels, planned, potentials
+from tqm_gym.learning.selfplay.games import Reader, record
+from tqm_gym.learning.selfplay.insider import Insider
+from tqm_gym.learning.selfplay.insight import Insight, Knows
+from tqm_gym.learning.selfplay.league import League
+from tqm_gym.learning.selfplay.loss import planned, rises
+from tqm_gym.learning.selfplay.population import Population
+from tqm_gym.learning.selfplay.symmetry import symmetric
+from tqm_gym.policies.history import WITH_HISTORY
 
 N, HORIZON = 6, 40
 TINY = tqm_gym.Recipe(
@@ -50,7 +60,7 @@ def under_way(weights, k=1, rounds=12, flip=False):
 
 def torch_plan(weights, batch):
     cells = batch.state.account.cells(batch.t)
-    return planned(tensors(weights), torch.from_numpy(read_inputs(batch)), cells, HORIZON)
+    return planned(tensors(weights), torch.from_numpy(Reader(batch)()), cells, HORIZON)
 
 
 def test_training_sees_the_plan_that_plays():
@@ -59,41 +69,81 @@ def test_training_sees_the_plan_that_plays():
         assert ours.numpy() == pytest.approx(compiled, rel=1e-4, abs=1e-5)
 
 
-def test_the_loss_is_the_mean_over_every_query_of_what_really_happens():
+def steps_of_the_error(batch, sample):
+    """Return what each query would really add to the planned bracket's error."""
+    after = batch.branch(np.zeros(N, np.int64))
+    answer(after, np.arange(N)[:, None], [sample] * N)
+    credited = after.state.account.planned.middle(...) - batch.state.account.planned.middle(...)
+    return credited - (sample <= np.arange(N))
+
+
+def test_the_dense_rule_gives_the_credits_that_are_really_given():
+    batch = under_way(weights := random_weights())
+    plan = torch_plan(weights, batch)
+    (expected,), (kernel,) = (part.numpy() for part in tree.credit_rule(plan))
+    truth = np.arange(N) >= 2
+    ours = expected + kernel * (truth - plan.guide[0].numpy())[:, None] - truth
+    assert ours == pytest.approx(steps_of_the_error(batch, 2), abs=1e-4)
+
+
+def test_the_loss_is_the_real_bias_and_half_the_squared_surprise():
     batch, beta = under_way(weights := random_weights()), 0.4
     errors, plan = np.random.default_rng(2).normal(0, 3, N), torch_plan(weights, batch)
-    expected = np.zeros(N + 1)
+    chances, no_surprise = plan.chances[0].numpy(), tree.credit_rule(plan)[0][0].numpy()
+    slopes, sizes = (f(beta * errors) / np.cosh(beta * errors).sum() for f in (np.sinh, np.cosh))
+    found = rises(plan, torch.tensor(errors[None]).float(), torch.tensor([beta]))[0]
     for sample in range(N + 1):
-        after = batch.branch(np.zeros(N, np.int64))
-        answer(after, np.arange(N)[:, None], [sample] * N)
-        credited = after.state.account.credits - batch.state.account.credits
-        soft = np.log(2 * np.cosh(beta * (errors + credited - (sample <= np.arange(N)))).sum(1))
-        expected[sample] = batch.state.account.plan.chances[0] @ soft / beta
-    found = potentials(plan, torch.tensor(errors[None]).float(), torch.tensor([beta]))
-    assert found[0].numpy() == pytest.approx(expected, abs=1e-3)
+        steps = steps_of_the_error(batch, sample)
+        surprises = steps + (sample <= np.arange(N)) - no_surprise
+        expected = chances @ (steps @ slopes + beta / 2 * surprises**2 @ sizes)
+        assert found[sample] == pytest.approx(expected, abs=1e-4)
 
 
-def test_a_kernel_falls_exponentially_and_its_mean_is_its_gain():
-    plan = torch_plan(
-        zeros := random_weights(scale=0), from_weights(zeros, 200, 1, HORIZON).start(1)
-    )
-    even = torch.full((1, 200), 1 / 200)
-    kernel = kernels(plan._replace(chances=even, up_rate=4000 * even, down_rate=4000 * even))[
-        0, :, 100
-    ]
-    assert (kernel[102:110] / kernel[101:109]).numpy() == pytest.approx(1 - 20 / 200, abs=1e-4)
-    assert kernel.mean() == pytest.approx(1, abs=1e-3)
+def test_symmetric_weights_play_a_mirrored_game_in_mirror_image():
+    weights = {name: layer.numpy() for name, layer in symmetric(tensors(random_weights())).items()}
+    one, other = (row(under_way(weights, flip=flip).state, 0).account.plan for flip in (0, 1))
+    image = one.chances, 1 - one.guide, one.down_rate, one.up_rate, -one.correction
+    assert np.array(other) == pytest.approx(np.flip(image, 1), abs=1e-3)
+    assert not np.allclose(one.up_rate, one.down_rate, rtol=0.02)
 
 
-def test_a_mirrored_moment_is_the_moment_of_the_mirrored_game():
-    plain = random_weights(scale=0)
-    one, other = (under_way(plain, flip=flip) for flip in (False, True))
-    credits = [torch.tensor(game.state.account.credits) for game in (one, other)]
-    moment = Rounds(torch.from_numpy(read_inputs(one)), credits[0] - 6, torch.tensor([2]), None)
-    image = mirrored(moment)
-    assert image.inputs.numpy() == pytest.approx(read_inputs(other), abs=1e-4)
-    assert image.errors.numpy() == pytest.approx(credits[1].numpy() - 6, abs=1e-4)
-    assert image.samples == N - 2
+def test_an_insider_is_told_the_real_bias_and_its_luck_has_mean_zero():
+    match = Match(Settings(N, 1, HORIZON), from_weights(random_weights(), N, 1, HORIZON), 1)
+    match.reset(draw_keys(np.random.default_rng(0), 1))
+    match.play(np.array([[1, 4, 4, 0, 6, 4, 1, 1]]))
+    insight, seat = Insight(match.estimator), match.estimator
+    told = insight.features(match.review())[0, :, WITH_HISTORY + Knows.BIAS]
+    chances, slopes = seat.state.account.plan.chances[0], insight.outlook.slopes[0]
+    bias = [chances @ steps_of_the_error(seat, sample) @ slopes for sample in range(N + 1)]
+    assert told == pytest.approx(8 * np.array(bias), abs=1e-4)
+    assert np.ptp(bias) > 0.01
+
+    copies = seat.branch(np.zeros(N, np.int64))
+    (insight := Insight(copies)).features(np.repeat(match.review(), N, axis=0))
+    answer(copies, np.arange(N)[:, None], samples := np.full(N, 3))
+    assert chances @ insight.luck(samples) == pytest.approx(0, abs=1e-6)
+    assert np.ptp(insight.luck(samples)) > 0.1
+
+
+def test_a_record_holds_the_true_errors_and_ends_with_the_score():
+    estimator, source = from_weights(random_weights(), N, 1, HORIZON), np.random.default_rng(0)
+    rounds, scores = record(estimator, Settings(N, 1, HORIZON), "constant", {"value": 2}, 3, source)
+    assert rounds.progress[-3:].tolist() == [1, 1, 1]
+    assert (rounds.samples[:-3] == 2).all()
+    assert rounds.endings[:3].abs().amax(1) / HORIZON == pytest.approx(scores)
+
+
+def test_an_insider_learns_and_the_stronger_learner_becomes_the_champion():
+    estimator = from_weights(random_weights(scale=0), N, 1, HORIZON)
+    population = Population(partial(Insider, estimator, HORIZON, 128, 16, 16, 0), [])
+    attack = partial(tqm_gym.play, estimator, n=N, horizon=HORIZON, episodes=400)
+    first, before = population.challenger, attack(population.challenger.frozen()).error
+    for _ in range(24):
+        population.practise(estimator)
+    assert population.champion is first
+    assert population.challenger.age == 0
+    assert attack(first.frozen()).error.low > before.high
+    assert len(population.veterans) == 2
 
 
 @pytest.mark.parametrize("k", [1, 3])
@@ -124,9 +174,9 @@ def test_any_weights_give_a_cdf_and_a_band_that_covers(seed, n, k, scale):
     assert (result.cdfs <= result.bands[:, 1] + 1e-9).all()
 
 
-def test_once_registered_it_saves_through_ask_and_tell(tmp_path, monkeypatch):
-    monkeypatch.setitem(tqm_gym.ESTIMATORS, "mine", partial(from_weights, random_weights()))
-    estimator, path = tqm_gym.make_estimator("mine", N, k=2, seed=0), tmp_path / "game.npz"
+def test_the_shipped_one_saves_through_ask_and_tell(tmp_path):
+    estimator = tqm_gym.make_estimator("selfplay-estimator", N, k=2, seed=0)
+    path = tmp_path / "game.npz"
     tell_all(estimator, [3, 0, 6])
     estimator.query()
     estimator.save(path)
@@ -164,18 +214,25 @@ def test_self_play_nears_the_value_of_a_tiny_game_and_resumes(report, tmp_path):
     assert len(after["training_curve"]) == len(after["curve"])
 
 
-def test_self_play_learns_from_its_population_in_a_larger_game(tmp_path):
-    options = {"other_sizes": [[3, 6]], "updates": 6, "learning_rate": 3e-3}
-    recipe = replace(
-        TINY, n=6, horizon=16, timesteps=90_000, checkpoints=1, hyperparameters=options
-    )
-    tqm_gym.train(recipe, tmp_path, progress=False)
-    attack = partial(tqm_gym.play, adversary="planner", n=6, horizon=16, episodes=1200)
-    attack = partial(attack, adversary_kwargs={"lookahead": "step", "copies": 8})
-    assert (
-        attack(tmp_path).error.high
-        < attack(partial(from_weights, random_weights(scale=0))).error.low
-    )
+def test_the_loss_alone_teaches_it_to_cope_with_an_adversary():
+    league = League(replace(TINY, n=N, horizon=16), 0)
+    game = Settings(N, 1, 16), "hard", {}, 3000, league.source
+    _, before = played = record(league.estimator(league.main), *game)
+    league.keep(league.main, *played)
+    for _ in range(50):
+        league.update(1.0)
+    _, after = record(league.estimator(league.main), *game)
+    assert mean_interval(after).high < mean_interval(before).low
+
+
+def test_a_larger_game_is_judged_by_its_population_and_others(tmp_path):
+    options = {"other_sizes": [[3, 6, 2]], "lifetime": 2, "updates": 1}
+    recipe = replace(TINY, n=N, horizon=16, checkpoints=1, hyperparameters=options)
+    found = tqm_gym.train(recipe, tmp_path, progress=False)
+    assert {"its champion", "its veteran 1", "planner"} <= found["errors"].keys()
+    assert found["ks_error"] == max(error["mean"] for error in found["errors"].values())
+    again = tqm_gym.play(tmp_path, "commit", N, 1, 16, found["episodes"], recipe.seed).error
+    assert found["errors"]["commit"]["mean"] == again.mean
 
 
 @pytest.mark.parametrize(
@@ -183,9 +240,10 @@ def test_self_play_learns_from_its_population_in_a_larger_game(tmp_path):
     [
         ({"k": 2}, "cannot train with k=2"),
         ({"opponent": "exp3"}, "cannot train with opponent"),
+        ({"start": "commit"}, "only an adversary"),
         ({"n": 1000}, "the n of self-play"),
         ({"hyperparameters": {"gamma": 1}}, "unknown hyperparameter of self-play"),
-        ({"hyperparameters": {"other_sizes": [8]}}, "pairs of n and horizon"),
+        ({"hyperparameters": {"other_sizes": [8]}}, "must list n, horizon"),
     ],
 )
 def test_a_recipe_that_self_play_cannot_follow_is_refused(changes, message):

@@ -103,6 +103,13 @@ def test_a_version_2_attack_repeats():
     assert tqm_gym.play("exp3", **repeat).error.mean == pytest.approx(found["worst"]["mean"])
 
 
+def test_a_stored_game_of_the_self_play_estimator_goes_on():
+    estimator = tqm_gym.load_estimator(SECOND / "selfplay-estimator.npz")
+    expected = EXPECTED_OF_SECOND["estimator"]
+    assert tell_all(estimator, [3, 0, 6, 2]) == expected["queries"]
+    assert estimator.estimate() == pytest.approx(expected["estimate"], abs=1e-5)
+
+
 def test_a_stored_survey_opens_and_its_log_replays(tmp_path):
     opened = tqm_gym.Survey(shutil.copy(SECOND / "survey.db", tmp_path))
     replayed = tqm_gym.Survey.replay(SECOND / "survey.csv", tmp_path / "replayed.db")

@@ -8,6 +8,7 @@ from tqm_gym.base.storage import load_json
 from tqm_gym.cli.tables import table
 from tqm_gym.envs import ENV_IDS
 from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, Registry
+from tqm_gym.learning.defaults import BOTH
 from tqm_gym.policies.zoo import CARD, shipped_folders
 
 EXAMPLE = "--json"
@@ -23,13 +24,19 @@ def _summaries(registry: Registry) -> dict[str, str]:
     }
 
 
+def _origin(card: dict[str, Any]) -> str:
+    if card["role"] == BOTH:
+        return "An estimator trained by self-play."
+    return f"An {card['role']} trained against {card['opponent']}."
+
+
 def run(args: argparse.Namespace) -> dict[str, Any]:
     cards = {name: load_json(folder / CARD, "card") for name, folder in shipped_folders().items()}
     return {
         "envs": {env_id: f"The agent is the {role}." for role, env_id in ENV_IDS.items()},
         "estimators": _summaries(ESTIMATORS),
         "adversaries": _summaries(ADVERSARIES),
-        "agents": {n: f"An {c['role']} trained against {c['opponent']}." for n, c in cards.items()},
+        "agents": {name: _origin(card) for name, card in cards.items()},
     }
 
 

@@ -9,8 +9,9 @@ from tqm_gym.game.registry import ADVERSARIES, ESTIMATORS, resolve_adversary, re
 from tqm_gym.policies.agent import SELF_PLAY
 from tqm_gym.policies.policy import AdversaryPolicy, EstimatorPolicy, Policy, TrainedPolicy
 from tqm_gym.policies.weighted import find_weighted_predictor
-from tqm_gym.policies.zoo import find_agent, find_trained, shipped_names
+from tqm_gym.policies.zoo import find_agent, find_trained, selfplay_estimator, shipped_names
 
+ESTIMATORS["selfplay-estimator"] = selfplay_estimator
 ESTIMATORS.loaders.append(find_weighted_predictor)  # Before any other object with `predict`.
 for _registry in ESTIMATORS, ADVERSARIES:
     _registry.loaders.append(partial(find_trained, _registry.role))

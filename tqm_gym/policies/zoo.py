@@ -8,6 +8,7 @@ from typing import Any
 
 from tqm_gym.base.errors import InputError
 from tqm_gym.estimators.selfplay import from_weights
+from tqm_gym.game.estimator import Algorithm
 from tqm_gym.game.registry import Factory
 from tqm_gym.policies.agent import SELF_PLAY, Actor, Agent, as_adversary, as_estimator
 from tqm_gym.policies.predictor import Predictor
@@ -24,8 +25,18 @@ def shipped_folders() -> dict[str, Path]:
 
 
 def shipped_names(role: str) -> list[str]:
+    """The self-play estimator is left out: it is registered, so that a game of it can be saved."""
     folders = shipped_folders().items()
-    return [name for name, folder in folders if Agent.load(folder / WEIGHTS).role == role]
+    agents = ((name, Agent.load(folder / WEIGHTS)) for name, folder in folders)
+    return [name for name, agent in agents if agent.role == role and agent.readout != SELF_PLAY]
+
+
+def selfplay_estimator(
+    n: int, k: int = 1, horizon: int | None = None, epsilon: float | None = None
+) -> Algorithm:
+    """A network from self-play plans each round: the least error under attack at k=1."""
+    agent = Agent.load(shipped_folders()["selfplay-estimator"] / WEIGHTS)
+    return from_weights(agent.weights, n, k, horizon, epsilon)
 
 
 def find_agent(role: str, player: Any) -> Agent | None:
