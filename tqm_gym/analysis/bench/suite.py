@@ -62,7 +62,7 @@ ORDINARY = "uniform", "market"
 
 # These are ranked as an entrant is, and so change no other player's figures. After adding one, run
 # `python benchmarks/suite.py`, which plays its cells alone and ships them.
-LATER_ESTIMATORS: tuple[str, ...] = ()
+LATER_ESTIMATORS = ("selfplay-estimator",)
 
 
 class Effort(NamedTuple):

@@ -119,7 +119,7 @@ class _Insiders(AdversaryBatch):
     ) -> None:
         super().__init__(strategy, games)
         self.shape, self.flat = shape, flat.copy()
-        if greedy:
+        if greedy:  # Scores this large leave nothing to chance.
             for name, view in shape.named(self.flat).items():
                 view *= 100 if name.startswith("score") else 1
 

@@ -23,7 +23,8 @@ SOFTER = 3  # The second soft maximum is this many times softer.
 
 class Knows(IntEnum):
     """A sample's columns. Bias and noise are its expected effects on a soft maximum of the errors.
-    The rest is about the thresholds beside it, and the estimator's beliefs."""
+    The rest is about the thresholds beside it, and the estimator's beliefs. All are scaled to
+    about 1."""
 
     BIAS = 0
     SOFT_BIAS = auto()

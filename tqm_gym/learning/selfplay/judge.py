@@ -61,9 +61,6 @@ def understudy(league: League, estimator: Any, seed: int) -> Agent:
         pupil, make_sb3_vec_env(ENV_IDS["adversary"], recipe.num_envs, **game), seed
     )
     model.set_logger(Logger(None, []))
-    imitate(
-        model,
-        league.population.champion.frozen(),
-        min(recipe.imitation, recipe.timesteps // 10 + 1),
-    )
+    steps = min(recipe.imitation, recipe.timesteps // 10 + 1)
+    imitate(model, league.population.champion.frozen(), steps)
     return Agent("adversary", model.policy.arrays(), greedy=True, unmasks=True)
