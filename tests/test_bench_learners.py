@@ -211,7 +211,8 @@ def test_no_seed_that_a_learner_gives_replays_the_test_and_its_envs_differ():
         return tuple(info["final_info"]["ks_error"])
 
     env = TaskEnv(task, Meter(10**6, run._seed("training")))
-    seeds = None, None, 0, testing, Meter(0, testing).seed_for(None)
+    tests_meter = Meter(0, testing)  # One of its first seeds is that of the test's episodes.
+    seeds = None, None, 0, testing, *(tests_meter.seed_for(None) for _ in range(4))
     played = [errors(env.vector(8), seed) for seed in seeds]
     assert len({*played, tuple(final_errors(first_action, task, testing))}) == len(seeds) + 1
     assert errors(env.vector(8), 0) == played[2]
@@ -424,7 +425,7 @@ def test_the_shipped_baselines_run_from_a_solved_task_to_an_unsolved_one():
     result = board({})
     assert sorted(row["name"] for row in result["learners"]) == sorted(BASELINES)
     cells = {name: [row["tasks"][name] for row in result["learners"]] for name in TASKS}
-    assert {len(cell["scores"]) for column in cells.values() for cell in column} == {4}
+    assert {len(cell["scores"]) for column in cells.values() for cell in column} == {5}
     assert row_of(result, "ppo")["tasks"]["trick"]["score"]["iqm"] > 0.9
     assert min(max(cell["score"]["iqm"] for cell in column) for column in cells.values()) < 0.7
 
