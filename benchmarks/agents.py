@@ -90,15 +90,6 @@ def estimator(files: list[list[str]]) -> None:
     )
 
 
-def transfer() -> None:
-    """Each shipped adversary against each estimator, at the estimator's own budget."""
-    rows = []
-    for name in tqm_gym.ESTIMATORS.names():
-        games = [play(name, adversary) for adversary in ("uniform", "ppo-vs-mw", "ppo-vs-exp3")]
-        rows.append([f"`{name}`", games[0].k, *(game.error for game in games)])
-    print_table(["estimator", "k", "`uniform`", "`ppo-vs-mw`", "`ppo-vs-exp3`"], rows)
-
-
 def minutes() -> None:
     names = "ppo-vs-mw", "ppo-vs-exp3", "ppo-estimator"
     print_table(
@@ -108,4 +99,4 @@ def minutes() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, small, mw, exp3, estimator, transfer, minutes)
+    run_parts(__doc__, small, mw, exp3, estimator, minutes)
