@@ -1,17 +1,16 @@
 """A run is one learner trained on one task under one seed: the board's unit of work."""
 
-import hashlib
 import os
 import sys
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stdout
 from dataclasses import dataclass, field
-from importlib import metadata
 from typing import Any
 from unittest import mock
 
 from threadpoolctl import threadpool_limits
 
+from tqm_gym.analysis.bench.jobs import release, short_digest
 from tqm_gym.analysis.bench.learners.entrants import (
     BASELINES,
     final_errors,
@@ -47,9 +46,9 @@ class Run:
 
     def key(self) -> str:
         """Name everything that the result depends on, so that a stale one is never reused."""
-        versions = TASKS_VERSION, metadata.version("tqm-gym")
+        versions = TASKS_VERSION, release()
         described = versions, self.learner, self.source, tested_after(self.task), self._seed("key")
-        return hashlib.sha256(repr(described).encode()).hexdigest()[:24]
+        return short_digest(described)
 
     def _seed(self, purpose: str) -> int:
         """All learners get the same seeds, and so the same test episodes."""
